@@ -1,0 +1,5 @@
+"""The marginal likelihood of a PyMC model, from the posterior you already sampled."""
+
+from pymc_hybrid.errors import EvidenceError, EvidenceWarning
+
+__all__ = ["EvidenceError", "EvidenceWarning"]

@@ -1,0 +1,1 @@
+"""Trees, their leaves, and the densities that they define."""

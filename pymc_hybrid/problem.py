@@ -1,0 +1,65 @@
+"""The integral to compute: what adapters produce and estimators consume."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class Density(Protocol):
+    """−Ψ, the unnormalised log posterior, on batches of points.
+
+    It survives cloudpickle, and equal batches give equal bits on every call and in every process.
+    """
+
+    @property
+    def has_gradient(self) -> bool: ...
+
+    def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
+        """Return the (n,) values at (n, d) points and, if asked, their (n, d) gradients.
+
+        An invalid point gives −inf or NaN in its own row and never spoils the others.
+        """
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A constant that the density lacks, to be added to every method's log evidence."""
+
+    log_value: float
+    reason: str  # One sentence that names the variable and the amount.
+    mcse: float = 0.0
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What a result was computed from, so that comparisons can refuse a mismatch."""
+
+    data_fingerprint: str = ""  # Empty where unknown, as for plain arrays.
+    draws_fingerprint: str = ""
+    improper_priors: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """Z = ∫ exp(density) over the box ``bounds``, and draws that may follow the integrand.
+
+    A discrete coordinate is made continuous: the density is constant on (k − ½, k + ½), its
+    gradient along it is 0, the draws carry uniform noise, and finite bounds are half-integers.
+    """
+
+    density: Density
+    draws: Array  # (chain, draw, d), finite float64
+    bounds: Array  # (d, 2), ±inf on open sides
+    discrete: Array  # (d,) bool
+    names: tuple[str, ...]  # One per coordinate, as the user knows it: "sigma", "beta[age]".
+    transforms: tuple[str, ...]  # One per coordinate: "log", or "" if untransformed.
+    log_likelihood: Callable[[Array], Array] | None = None  # (n, d) -> (n,)
+    divergent_share: float = 0.0
+    corrections: tuple[Correction, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # Any of these makes every method unreliable.
+    provenance: Provenance = Provenance()

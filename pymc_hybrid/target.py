@@ -1,0 +1,83 @@
+"""−Ψ on batches of points: counting, and the values at the draws, computed once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hybrid.errors import EvidenceError
+from pymc_hybrid.problem import Array, Density, Problem
+
+
+class Points(NamedTuple):
+    """Points with the log density, and maybe its gradient, at each."""
+
+    position: Array  # (n, d)
+    log_density: Array  # (n,), finite or −inf
+    gradient: Array | None  # (n, d); may hold NaN
+
+    def take(self, rows: Array | slice) -> "Points":
+        gradient = None if self.gradient is None else self.gradient[rows]
+        return Points(self.position[rows], self.log_density[rows], gradient)
+
+
+class Target:
+    """A problem's density as the estimators call it.
+
+    ``n_evaluations`` is what the running method would have cost alone: a draw counts for each
+    method that uses it, though it is evaluated once.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        density: Density | None = None,
+        on_progress: Callable[[int], None] = lambda n_points: None,
+    ) -> None:
+        self.problem = problem
+        self.n_evaluations = 0
+        self._density = density or problem.density
+        self._on_progress = on_progress
+        self._draws = problem.draws.reshape(-1, problem.draws.shape[-1])
+        self._known = np.full(len(self._draws), np.nan)
+
+    def evaluate(self, position: Array, *, gradient: bool = False) -> Points:
+        """Evaluate at (n, d) points. NaN, and any point outside the bounds, gives −inf.
+
+        The gradient is None unless it was asked for and the density has one.
+        """
+        gradient = gradient and self._density.has_gradient
+        lower, upper = self.problem.bounds.T
+        inside = (np.isfinite(position) & (position >= lower) & (position <= upper)).all(axis=1)
+        values = np.full(len(position), -np.inf)
+        gradients = np.full(position.shape, np.nan) if gradient else None
+        if inside.any():
+            with np.errstate(all="ignore"):
+                values[inside], found = self._density(position[inside], gradient=gradient)
+            if gradients is not None:
+                gradients[inside] = found
+        values[~np.isfinite(values)] = -np.inf
+        self.n_evaluations += len(position)
+        self._on_progress(len(position))
+        return Points(position, values, gradients)
+
+    def at_draws(self, rows: Array | None = None, *, gradient: bool = False) -> Points:
+        """Evaluate at the draws, flattened chain after chain, or at those ``rows`` of them."""
+        position = self._draws if rows is None else self._draws[rows]
+        rows = np.arange(len(position)) if rows is None else rows
+        if gradient and self._density.has_gradient:
+            points = self.evaluate(position, gradient=True)
+        else:
+            values = self._known[rows]
+            unknown = np.isnan(values)
+            values[unknown] = self.evaluate(position[unknown]).log_density
+            self.n_evaluations += int((~unknown).sum())
+            points = Points(position, values, None)
+        self._known[rows] = points.log_density
+        if not np.isfinite(points.log_density).all():
+            chain, draw = divmod(rows[points.log_density.argmin()], self.problem.draws.shape[1])
+            raise EvidenceError(
+                f"The log density is not finite at draw {draw} of chain {chain}, so the draws do "
+                "not come from this density. Pass the density that was sampled."
+            )
+        return points
