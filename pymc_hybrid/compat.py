@@ -1,0 +1,21 @@
+"""Where the two generations differ: PyMC 5 with InferenceData, and PyMC 6 with DataTree."""
+
+from typing import Any
+
+import xarray as xr
+
+
+def get_group(idata: Any, name: str) -> xr.Dataset | None:
+    """Return a group as a Dataset, or None if ``idata`` has no such group or is no idata."""
+    if isinstance(idata, xr.DataTree):
+        return idata.children[name].to_dataset() if name in idata.children else None
+    groups = getattr(idata, "groups", None)
+    return idata[name] if callable(groups) and name in groups() else None
+
+
+def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+    """Add a group, replacing any of that name."""
+    # InferenceData lists a group twice if it is assigned twice.
+    if name in idata:
+        del idata[name]
+    idata[name] = group
