@@ -32,7 +32,7 @@ class Unbounded:
         return self._carry(points, position)
 
     def inverse(self, position: Array) -> tuple[Array, Array]:
-        """Return the (n, d) points of the box at z, and log |dx/dz| at each. ±inf maps to a side."""
+        """Return the box's (n, d) points at z, and log |dx/dz| at each. ±inf maps to a side."""
         if not self._columns.size:
             return position, np.zeros(len(position))
         z = position[:, self._columns]

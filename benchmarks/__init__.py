@@ -1,0 +1,1 @@
+"""Benchmarks against exact evidences. Run them from the root of a checkout."""

@@ -1,0 +1,48 @@
+"""Posteriors with an exact sampler and an exact evidence, in plain NumPy.
+
+Each value of ``FEW_DRAWS`` and ``MANY_DRAWS`` builds a ``Case`` from a data seed. Those that
+come in any size take ``dimension`` too.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from benchmarks.cases import covariance, regression, shapes
+from benchmarks.cases.case import Case
+
+__all__ = ["BEST_PEER_RMSE", "FEW_DRAWS", "MANY_DRAWS", "Case"]
+
+# The six experiments of Chuu, Pati and Bhattacharya (2021), with their numbers of draws.
+FEW_DRAWS: dict[str, Callable[..., Case]] = {
+    "normal_inverse_gamma": regression.normal_inverse_gamma,
+    "regression": partial(regression.conjugate, n_draws=45),
+    "truncated_regression": partial(regression.truncated, n_draws=45),
+    "inverse_wishart": covariance.inverse_wishart,
+    "hyper_inverse_wishart": covariance.hyper_inverse_wishart,
+    "mean_field": regression.mean_field,
+}
+
+# 4,000 draws, as PyMC gives by default.
+MANY_DRAWS: dict[str, Callable[..., Case]] = {
+    "regression": regression.conjugate,
+    "correlated_regression": regression.correlated,
+    "truncated_regression": regression.truncated,
+    "funnel": shapes.funnel,
+    "bananas": shapes.bananas,
+    "two_modes": shapes.two_modes,
+    "skewed_rates": shapes.skewed_rates,
+    "heavy_tails": shapes.heavy_tails,
+}
+
+# For MANY_DRAWS: the least RMSE among bridgesampling 1.1-2 (normal, Warp-III) and MorphZ 0.4.4,
+# measured on other data from the same models. Each is good to about 25%.
+BEST_PEER_RMSE = {
+    "regression": 0.0051,
+    "correlated_regression": 0.024,
+    "truncated_regression": 0.017,
+    "funnel": 0.014,
+    "bananas": 0.027,
+    "two_modes": 0.028,
+    "skewed_rates": 0.0082,
+    "heavy_tails": 0.0046,
+}
