@@ -81,3 +81,14 @@ class Target:
                 "not come from this density. Pass the density that was sampled."
             )
         return points
+
+    def log_likelihood_at_draws(self) -> Array:
+        """Evaluate the likelihood alone at the draws, flattened chain after chain."""
+        if self.problem.log_likelihood is None:
+            raise EvidenceError(
+                "This method needs the likelihood apart from the prior, which only a PyMC model "
+                "provides. Use compute_log_evidence, or another method."
+            )
+        self.n_evaluations += len(self._draws)
+        with np.errstate(all="ignore"):
+            return self.problem.log_likelihood(self._draws)
