@@ -1,12 +1,14 @@
 """−Ψ on batches of points: counting, and the values at the draws, computed once."""
 
 from collections.abc import Callable
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.problem import Array, Density, Problem
+from pymc_hybrid.workers.evaluator import MAX_CHUNK, Evaluator
 
 
 class Points(NamedTuple):
@@ -36,7 +38,8 @@ class Target:
     ) -> None:
         self.problem = problem
         self.n_evaluations = 0
-        self._density = density or problem.density
+        density = density or problem.density
+        self._density = density if isinstance(density, Evaluator) else Evaluator(density)
         self._on_progress = on_progress
         self._draws = problem.draws.reshape(-1, problem.draws.shape[-1])
         self._known = np.full(len(self._draws), np.nan)
@@ -49,16 +52,18 @@ class Target:
         gradient = gradient and self._density.has_gradient
         lower, upper = self.problem.bounds.T
         inside = (np.isfinite(position) & (position >= lower) & (position <= upper)).all(axis=1)
+        rows = np.flatnonzero(inside)
         values = np.full(len(position), -np.inf)
         gradients = np.full(position.shape, np.nan) if gradient else None
-        if inside.any():
-            with np.errstate(all="ignore"):
-                values[inside], found = self._density(position[inside], gradient=gradient)
-            if gradients is not None:
-                gradients[inside] = found
+        valid = position if inside.all() else position[inside]
+        with closing(self._density.stream(valid, gradient=gradient)) as results:
+            for chunk, (chunk_values, chunk_gradients) in results:
+                values[rows[chunk]] = chunk_values
+                if gradients is not None:
+                    gradients[rows[chunk]] = chunk_gradients
+                self._on_progress(len(chunk_values))
         values[~np.isfinite(values)] = -np.inf
         self.n_evaluations += len(position)
-        self._on_progress(len(position))
         return Points(position, values, gradients)
 
     def at_draws(self, rows: Array | None = None, *, gradient: bool = False) -> Points:
@@ -70,7 +75,9 @@ class Target:
         else:
             values = self._known[rows]
             unknown = np.isnan(values)
-            values[unknown] = self.evaluate(position[unknown]).log_density
+            values[unknown] = self.evaluate(
+                position if unknown.all() else position[unknown]
+            ).log_density
             self.n_evaluations += int((~unknown).sum())
             points = Points(position, values, None)
         self._known[rows] = points.log_density
@@ -90,5 +97,10 @@ class Target:
                 "provides. Use compute_log_evidence, or another method."
             )
         self.n_evaluations += len(self._draws)
-        with np.errstate(all="ignore"):
-            return self.problem.log_likelihood(self._draws)
+        chunks = np.array_split(self._draws, range(MAX_CHUNK, len(self._draws), MAX_CHUNK))
+        values = []
+        for chunk in chunks:
+            with np.errstate(all="ignore"):
+                values.append(self.problem.log_likelihood(chunk))
+            self._on_progress(len(chunk))
+        return np.concatenate(values)

@@ -1,0 +1,205 @@
+"""Cutting a batch into chunks, and choosing where they run."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack, closing, contextmanager
+
+import numpy as np
+
+from pymc_hybrid.problem import Array, Density
+from pymc_hybrid.workers import task
+from pymc_hybrid.workers.dispatch import Dispatcher, Results, WorkersFailed
+from pymc_hybrid.workers.processes import ProcessPool, can_fork, can_have_children
+from pymc_hybrid.workers.task import Result
+
+# Enough chunks to balance the workers and move the progress bar. The smallest still repays the
+# call of a vectorised density, and the largest bounds its points × observations.
+CHUNKS_PER_BATCH = 64
+MIN_CHUNK = 16
+MAX_CHUNK = 256
+
+# Left to choose, start workers once the work done and in hand exceeds their cost several times.
+SECONDS_TO_REPAY_FORK = 0.5
+SECONDS_TO_REPAY_SPAWN = 5.0
+SECONDS_PER_TASK = 0.01  # A task's round trip takes about 0.3 ms.
+MIN_SECONDS_PER_VALUE = 1e-7  # Three times the cost of sending a coordinate and its slope back.
+MAX_AUTOMATIC_CORES = 16  # Each worker holds a copy of the data.
+
+
+def chunk_size(n_points: int) -> int:
+    """It depends on nothing else, as a vectorised density may round by the size of its batch."""
+    return min(max(math.ceil(n_points / CHUNKS_PER_BATCH), MIN_CHUNK), MAX_CHUNK)
+
+
+class Evaluator:
+    """A ``Density`` that evaluates another chunk by chunk, in this thread."""
+
+    def __init__(self, density: Density) -> None:
+        self._density = density
+
+    @property
+    def has_gradient(self) -> bool:
+        return self._density.has_gradient
+
+    def __call__(self, points: Array, *, gradient: bool) -> Result:
+        values = np.empty(len(points))
+        gradients = np.empty(points.shape) if gradient else None
+        for rows, result in self.stream(points, gradient=gradient):
+            values[rows] = result[0]
+            if gradients is not None:
+                gradients[rows] = result[1]
+        return values, gradients
+
+    def stream(
+        self, points: Array, *, gradient: bool
+    ) -> Generator[tuple[slice, Result], None, None]:
+        """Yield each chunk's rows and result, in any order."""
+        size = chunk_size(len(points))
+        # A worker gets contiguous copies, and strides too can change the rounding.
+        points = np.ascontiguousarray(points)
+        chunks = [points[start : start + size] for start in range(0, len(points), size)]
+        with task.single_threaded(), closing(self._map(chunks, gradient)) as results:
+            for index, result in results:
+                yield slice(index * size, (index + 1) * size), result
+
+    def close(self) -> None:
+        """Release what evaluation holds."""
+
+    def _map(self, chunks: list[Array], gradient: bool) -> Results:
+        for index, chunk in enumerate(chunks):
+            yield index, task.evaluate_chunk(self._density, chunk, gradient)
+
+
+class OnExecutor(Evaluator):
+    """Sends every chunk to the user's executor."""
+
+    def __init__(self, density: Density, executor: Executor) -> None:
+        super().__init__(density)
+        self._dispatcher = Dispatcher(density, executor)
+
+    def close(self) -> None:
+        self._dispatcher.close()
+
+    def _map(self, chunks: list[Array], gradient: bool) -> Results:
+        return self._dispatcher.map(chunks, gradient, chunks_per_task=1)
+
+
+class OnCores(Evaluator):
+    """Starts here, and moves to worker processes: at once if told how many, else when it pays."""
+
+    def __init__(self, density: Density, cores: int | None) -> None:
+        super().__init__(density)
+        self._is_automatic = cores is None
+        self._cores = cores
+        self._fork = can_fork()
+        self._seconds_here = 0.0
+        # Seconds per point of the latest chunks, without and with the gradient.
+        self._timings: dict[bool, deque[float]] = {False: deque(maxlen=3), True: deque(maxlen=3)}
+        self._dispatcher: Dispatcher | None = None
+        self._rehearsals: list[Future] = []
+        self._workers = ExitStack()
+
+    def close(self) -> None:
+        self._dispatcher = None
+        self._workers.close()
+
+    def _map(self, chunks: list[Array], gradient: bool) -> Results:
+        if self._fork and not self._timings[gradient]:
+            self.close()  # Fork anew once this mode is compiled, so that workers inherit it.
+        left = dict(enumerate(chunks))
+        while left:
+            try:
+                yield from self._delegate(left, gradient)
+            except WorkersFailed:
+                self.close()
+                if not self._is_automatic:
+                    raise
+                self._cores = 1  # The user asked for no workers, so is spared their troubles.
+            if left:
+                index = next(iter(left))
+                yield index, self._evaluate_here(left.pop(index), gradient)
+
+    def _evaluate_here(self, chunk: Array, gradient: bool) -> Result:
+        started = time.perf_counter()
+        result = task.evaluate_chunk(self._density, chunk, gradient)
+        timings = self._timings[gradient]
+        timings.append((time.perf_counter() - started) / len(chunk))
+        if len(timings) > 1:  # The first call may have been compiling.
+            self._seconds_here += min(timings) * len(chunk)
+        return result
+
+    def _delegate(self, left: dict[int, Array], gradient: bool) -> Results:
+        """Empty ``left`` on the workers, if they are worth using and ready."""
+        if self._cores == 1 or len(left) < 2 or not self._timings[gradient]:
+            return
+        first = next(iter(left.values()))
+        seconds_per_chunk = min(self._timings[gradient]) * len(first)
+        if self._is_automatic and not self._pays(gradient, first, seconds_per_chunk, len(left)):
+            return
+        if self._cores is None:
+            from joblib import cpu_count  # Unlike os.cpu_count, it knows a container's quota.
+
+            self._cores = min(cpu_count(), MAX_AUTOMATIC_CORES)
+            if self._cores == 1:
+                return
+        dispatcher = self._dispatcher or self._start(self._cores, first, gradient)
+        if self._rehearsals and not any(future.done() for future in self._rehearsals):
+            return
+        per_task = min(math.ceil(SECONDS_PER_TASK / seconds_per_chunk), len(left) // self._cores)
+        indices = list(left)
+        with closing(dispatcher.map(list(left.values()), gradient, max(per_task, 1))) as results:
+            for position, result in results:
+                del left[indices[position]]
+                yield indices[position], result
+
+    def _pays(self, gradient: bool, chunk: Array, seconds_per_chunk: float, n_chunks: int) -> bool:
+        seconds_left = seconds_per_chunk * n_chunks
+        repay = SECONDS_TO_REPAY_FORK if self._fork else SECONDS_TO_REPAY_SPAWN
+        return (
+            len(self._timings[gradient]) > 1
+            and seconds_per_chunk > MIN_SECONDS_PER_VALUE * chunk.size
+            and seconds_left > 2 * SECONDS_PER_TASK
+            and (self._dispatcher is not None or self._seconds_here + seconds_left > repay)
+        )
+
+    def _start(self, cores: int, chunk: Array, gradient: bool) -> Dispatcher:
+        try:
+            pool = ProcessPool(cores, fork=self._fork)
+        except (OSError, NotImplementedError) as error:
+            raise WorkersFailed(
+                f"This system cannot start worker processes ({error}). Pass cores=1."
+            ) from error
+        self._workers.callback(pool.kill)
+        self._dispatcher = dispatcher = Dispatcher(
+            self._density, pool, abandon=lambda futures: self.close()
+        )
+        self._workers.callback(dispatcher.close)
+        # Spawned workers take seconds to import and compile. Work goes on here until one has.
+        n_rehearsals = 0 if self._fork else cores
+        self._rehearsals = [
+            dispatcher.submit([chunk], gradient, with_density=True) for _ in range(n_rehearsals)
+        ]
+        return dispatcher
+
+
+@contextmanager
+def spread(
+    density: Density, *, cores: int | None, executor: Executor | None
+) -> Iterator[Evaluator]:
+    """Yield the density, evaluated on ``executor`` if there is one, else on up to ``cores``.
+
+    The numbers are the same in every case. No process that it starts outlives the context.
+    """
+    task.single_threaded.forget_libraries()
+    evaluator: Evaluator
+    if executor is not None:
+        evaluator = OnExecutor(density, executor)
+    elif cores == 1 or not can_have_children():
+        evaluator = Evaluator(density)
+    else:
+        evaluator = OnCores(density, cores)
+    with closing(evaluator):
+        yield evaluator
