@@ -219,7 +219,7 @@ def _read_fit(name: Any, fit: Any) -> Evidence:
         raise EvidenceError(f"Cannot compare {name!r}. {error}") from None
     if not math.isfinite(result.log_evidence):
         raise EvidenceError(
-            f"Cannot compare {name!r}, which has no finite log evidence. {' '.join(result.warnings)}"
+            f"Cannot compare {name!r}, which has no estimate. {' '.join(result.warnings)}"
         )
     return result
 
@@ -243,8 +243,8 @@ def _log_prior(prior_probs: Any, names: list[Any]) -> Array:
         np.isfinite(probs).all() and probs.min() >= 0 and probs.any()
     ):
         raise EvidenceError(
-            f"prior_probs is {prior_probs!r}. Give {len(names)} finite numbers, one for each model, "
-            "none negative and not all zero."
+            f"prior_probs is {prior_probs!r}. Give {len(names)} finite numbers, one for each "
+            "model, none negative and not all zero."
         )
     with np.errstate(divide="ignore"):
         return np.log(probs)
@@ -273,7 +273,7 @@ def _improper_priors(result: Evidence) -> set[tuple[str, int]]:
 def _describe_improper_priors(unshared: Mapping[Any, list[str]]) -> str:
     found = "; ".join(f"{name!r} on {', '.join(variables)}" for name, variables in unshared.items())
     return (
-        f"Some models have an improper prior that the others do not share by name and size "
+        "Some models have an improper prior that the others do not share by name and size "
         f"({found}). Its arbitrary constant does not cancel, so the Bayes factors are arbitrary "
         "too. Give those variables proper priors."
     )

@@ -23,7 +23,7 @@ _MIN_PLOT_POINTS = 50
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence:
-    """A model's log marginal likelihood, with its error, its verdict and the other methods' answers.
+    """A log marginal likelihood, with its error, its verdict and other methods' answers.
 
     :func:`compute_log_evidence` and :func:`estimate_log_evidence` return one. It is immutable, and
     it pickles. Print it for a summary.

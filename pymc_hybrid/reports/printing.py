@@ -5,7 +5,7 @@ import math
 import textwrap
 from typing import NamedTuple
 
-from pymc_hybrid.estimators.base import Estimate, Run
+from pymc_hybrid.estimators.base import Run
 from pymc_hybrid.reports.record import Record, is_reliable
 
 # No decision turns on less than 1e-5 nats, and smaller errors are often rounding's.
@@ -17,8 +17,8 @@ _COLUMNS = ("method", "log evidence", "mcse", "evaluations", "seconds", "verdict
 _TEXT_COLUMNS = (0, len(_COLUMNS) - 1)
 
 # Text inherits its colour and tints are translucent, so one style serves light and dark themes.
-_TINTS = {"reliable": "rgba(40,170,90,.28)", "unreliable": "rgba(235,70,50,.35)"}
-_NEUTRAL_TINT = "rgba(128,128,128,.25)"
+_TINTS = {"reliable": "rgba(40,170,90,.28)", "approximation": "rgba(128,128,128,.25)"}
+_ALARM_TINT = "rgba(235,70,50,.35)"
 _CELL = "padding:.2em .7em;border-bottom:1px solid rgba(128,128,128,.35)"
 
 
@@ -41,13 +41,14 @@ def with_error(value: float, error: float) -> str:
     return " ± ".join(filter(None, round_to_error(value, error)))
 
 
-def verdict(estimate: Estimate) -> str:
-    """Sum an estimate up in a word."""
-    if not math.isfinite(estimate.log_evidence):
+def verdict(run: Run, record: Record) -> str:
+    """Sum a run up in a word."""
+    if not math.isfinite(run.estimate.log_evidence):
         return "failed"
-    if not is_reliable(estimate):
-        return "unreliable"
-    return "reliable" if math.isfinite(estimate.mcse) else "approximation"
+    # A rough method shown for comparison is expected to be off, which should alarm no one.
+    if math.isnan(run.estimate.mcse) and (run is not record.runs[0] or is_reliable(run.estimate)):
+        return "approximation"
+    return "reliable" if is_reliable(run.estimate) else "unreliable"
 
 
 def printable(text: str) -> str:
@@ -69,10 +70,9 @@ def bullet(sentence: str) -> str:
 def as_text(record: Record) -> str:
     main = record.runs[0]
     value = with_error(main.estimate.log_evidence, main.estimate.mcse)
-    word = verdict(main.estimate)
-    blocks = [
-        f"Log evidence: {value} ({main.method}, {word if word in ('reliable', 'approximation') else word.upper()})"
-    ]
+    word = verdict(main, record)
+    word = word if is_reliable(main.estimate) else word.upper()
+    blocks = [f"Log evidence: {value} ({main.method}, {word})"]
     rows = [_COLUMNS, *(_cells(run, record) for run in record.runs)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     blocks.append("\n".join(_text_row(row, widths) for row in rows))
@@ -84,8 +84,8 @@ def as_text(record: Record) -> str:
 def as_html(record: Record) -> str:
     main = record.runs[0]
     value = with_error(main.estimate.log_evidence, main.estimate.mcse)
-    word = verdict(main.estimate)
-    badge = f"background:{_TINTS.get(word, _NEUTRAL_TINT)};padding:.15em .6em;border-radius:1em"
+    word = verdict(main, record)
+    badge = f"background:{_TINTS.get(word, _ALARM_TINT)};padding:.15em .6em;border-radius:1em"
     body = "".join(_html_row(_cells(run, record), "td") for run in record.runs)
     parts = [
         f'<p style="font-size:1.15em;margin:.3em 0 .6em">Log evidence <strong>{value}</strong> '
@@ -106,7 +106,7 @@ def as_html(record: Record) -> str:
 
 def _cells(run: Run, record: Record) -> tuple[str, ...]:
     value, error = round_to_error(run.estimate.log_evidence, run.estimate.mcse)
-    word = verdict(run.estimate)
+    word = verdict(run, record)
     return (
         run.method,
         "-" if word == "failed" else value,

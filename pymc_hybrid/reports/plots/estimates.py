@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_hybrid.errors import EvidenceError
-from pymc_hybrid.estimators.base import Run
+from pymc_hybrid.estimators.base import Overlap, Run
 from pymc_hybrid.problem import Array
 from pymc_hybrid.reports.plots.canvas import PLAIN_TEXT, ink, new_figure, record_of
 from pymc_hybrid.reports.printing import printable, verdict, with_error
@@ -59,30 +59,31 @@ def plot_evidence(evidence: Any, *, ax: Axes | None = None, overlap_ax: Axes | N
     matplotlib Axes
         The Axes of the estimates.
     """
-    runs = record_of(evidence).runs
-    bridged = next((run for run in runs if run.estimate.overlap is not None), None)
-    if overlap_ax is not None and bridged is None:
+    record = record_of(evidence)
+    runs = record.runs
+    overlaps = [(run.method, run.estimate.overlap) for run in runs if run.estimate.overlap]
+    if overlap_ax is not None and not overlaps:
         raise EvidenceError(
             "No method in this result has an overlap to plot. Leave out overlap_ax, or compute the "
             'evidence with method="hybrid".'
         )
     if ax is None:
         heights = [_FRAME_HEIGHT + _ROW_HEIGHT * len(runs)]
-        if bridged is not None and overlap_ax is None:
+        if overlaps and overlap_ax is None:
             heights.append(_OVERLAP_HEIGHT)
         panels = new_figure(_WIDTH, sum(heights)).subplots(
             len(heights), squeeze=False, height_ratios=heights
         )[:, 0]
         ax, overlap_ax = panels[0], panels[1] if len(panels) > 1 else overlap_ax
 
-    rows = [_method_row(run) for run in runs]
+    rows = [_method_row(run, verdict(run, record)) for run in runs]
     ax.set_xlim(_window(rows))
     ax.ticklabel_format(axis="x", style="plain", useOffset=False)
     ax.locator_params(axis="x", nbins=4)
     _draw_rows(ax, rows)
-    ax.set_xlabel(f"log evidence ± {_BAR_ERRORS} mcse")
-    if overlap_ax is not None and bridged is not None:
-        _draw_overlap(overlap_ax, bridged)
+    ax.set_xlabel(f"log evidence (bars: ±{_BAR_ERRORS} mcse)")
+    if overlap_ax is not None:
+        _draw_overlap(overlap_ax, *overlaps[0])
     return ax
 
 
@@ -127,22 +128,22 @@ def plot_compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     low, high = _extent(rows, max_bar=math.inf)
     if low < -4 * _DECISIVE_LOG_BF:  # On a linear axis the contenders would share a quarter of it.
         ax.set_xscale("symlog", linthresh=_DECISIVE_LOG_BF)
-        ticks = [0, -2, -5, *(-(10**power) for power in range(1, int(math.log10(-low)) + 2))]
+        decades = int(math.log10(-low))
+        ticks = [0, -5, -20, *(-(10**power) for power in range(2, decades + 1, 1 + decades // 5))]
         ax.set_xticks(ticks, [f"{tick:,}".replace("-", "−") for tick in ticks])
         ax.set_xlim(1.5 * low, high + 1)
     else:
         ax.set_xlim(_pad(low, high))
     _draw_rows(ax, rows)
-    ax.set_xlabel(f"log Bayes factor against the best model ± {_BAR_ERRORS} mcse")
+    ax.set_xlabel(f"log Bayes factor against the best (bars: ±{_BAR_ERRORS} mcse)")
     return ax
 
 
-def _method_row(run: Run) -> _Row:
-    value, error, word = run.estimate.log_evidence, run.estimate.mcse, verdict(run.estimate)
-    caption = with_error(value, error) + ("" if word == "reliable" else f", {word}")
-    return _Row(
-        run.method, value, error, word == "unreliable", word if word == "failed" else caption
-    )
+def _method_row(run: Run, word: str) -> _Row:
+    value, error = run.estimate.log_evidence, run.estimate.mcse
+    number = with_error(value, error)
+    caption = {"reliable": number, "failed": word}.get(word, f"{number}, {word}")
+    return _Row(run.method, value, error, word == "unreliable", caption)
 
 
 def _window(rows: Sequence[_Row]) -> tuple[float, float]:
@@ -200,9 +201,7 @@ def _draw_rows(ax: Axes, rows: Sequence[_Row]) -> None:
     ax.set_ylim(len(rows) - 0.6, -0.8)
 
 
-def _draw_overlap(ax: Axes, run: Run) -> None:
-    overlap = run.estimate.overlap
-    assert overlap is not None
+def _draw_overlap(ax: Axes, method: str, overlap: Overlap) -> None:
     sides = {"posterior draws": overlap.at_draws, "proposal points": overlap.at_proposal}
     finite = np.concatenate([side[np.isfinite(side)] for side in sides.values()])
     # The far left is points of no weight. It is piled at the edge; the right tail is the danger.
@@ -215,7 +214,7 @@ def _draw_overlap(ax: Axes, run: Run) -> None:
             label += f" ({outside:.0%} outside the support)"
         counts = np.histogram(np.clip(side[np.isfinite(side)], edges[0], edges[-1]), edges)[0]
         ax.stairs(counts / len(side), edges, fill=True, alpha=0.55, color=color, label=label)
-    ax.set(xlabel=f"log(posterior / proposal) in {run.method}", ylabel="share of points")
+    ax.set(xlabel=f"log(posterior / proposal) in {method}", ylabel="share of points")
     ax.margins(y=0.35)  # Room for the legend.
     ax.legend(fontsize=10, ncols=2, loc="upper center")
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SIZE = (6.0, 4.8)  # inches
-_MAX_SHADE = 0.4  # Any darker, and the draws are lost in the cell.
+_MAX_SHADE = 0.25  # Any darker, and the draws are lost in the cell.
 _MIN_LABELLED_SIDE = 0.08  # The share of each axis that a cell needs to hold its label.
 _MAX_NAMES_SHOWN = 8
 
@@ -154,9 +154,10 @@ def _draw_cells(ax: Axes, lower: Array, upper: Array, mass: Array, view: Array) 
     crossing = np.minimum(upper[:, None], upper) > np.maximum(lower[:, None], lower)
     overlapped = crossing.all(axis=2).sum(axis=1) > 1
     roomy = ((upper - lower) / (view[1] - view[0]) > _MIN_LABELLED_SIDE).all(axis=1)
+    darkest = 1.0 if overlapped.any() else shares.max()  # Shades that overlap add up.
 
     for low, high, share, labelled in zip(lower, upper, shares, roomy & ~overlapped, strict=True):
-        shade = to_rgba("C0", _MAX_SHADE * share / shares.max())
+        shade = to_rgba("C0", _MAX_SHADE * share / darkest)
         ax.add_patch(Rectangle(tuple(low), *(high - low), facecolor=shade, edgecolor="C0", lw=1.2))
         if labelled:
             ax.annotate(
@@ -174,4 +175,4 @@ def _draw_cells(ax: Axes, lower: Array, upper: Array, mass: Array, view: Array) 
 
 def _axis_label(sample: Sample, column: int) -> str:
     name, transform = printable(sample.names[column]), sample.transforms[column]
-    return f"{name} ({transform} scale)" if transform else name
+    return f"{transform}({name})" if transform else name
