@@ -1,5 +1,21 @@
 """The marginal likelihood of a PyMC model, from the posterior you already sampled."""
 
+from pymc_hybrid.api import compute_log_evidence, estimate_log_evidence, register
 from pymc_hybrid.errors import EvidenceError, EvidenceWarning
+from pymc_hybrid.reports.comparison import bayes_factor, compare
+from pymc_hybrid.reports.evidence import Evidence
+from pymc_hybrid.reports.plots import plot_compare, plot_evidence, plot_partition
 
-__all__ = ["EvidenceError", "EvidenceWarning"]
+__all__ = [
+    "Evidence",
+    "EvidenceError",
+    "EvidenceWarning",
+    "bayes_factor",
+    "compare",
+    "compute_log_evidence",
+    "estimate_log_evidence",
+    "plot_compare",
+    "plot_evidence",
+    "plot_partition",
+    "register",
+]

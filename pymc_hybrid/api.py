@@ -1,0 +1,208 @@
+"""The two entry points. They wire an adapter, the estimators and the reports together."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from pymc_hybrid import arrays
+from pymc_hybrid.diagnostics import draw_warnings
+from pymc_hybrid.errors import EvidenceError, EvidenceWarning
+from pymc_hybrid.estimators import METHODS
+from pymc_hybrid.estimators.base import Estimate, Run
+from pymc_hybrid.options import Options, RandomSeed, check_options
+from pymc_hybrid.problem import Array, Problem
+from pymc_hybrid.progress import progress_bar
+from pymc_hybrid.reports.evidence import Evidence, assemble
+from pymc_hybrid.reports.storage import store
+from pymc_hybrid.target import Target
+from pymc_hybrid.workers import spread
+
+
+def compute_log_evidence(
+    idata: Any,
+    method: str = "hybrid",
+    *,
+    model: Any = None,
+    allow_improper: bool = False,
+    extend_inferencedata: bool = True,
+    compile_kwargs: dict[str, Any] | None = None,
+    compare_with: str | Iterable[str] = ("hybrid_constant", "bridge"),
+    target_mcse: float = 0.005,
+    max_evaluations: int | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Evidence:
+    """Compute the log marginal likelihood of a PyMC model from its posterior draws.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit whose posterior group has every free variable, as ``pm.sample()`` returns it.
+    method : str
+        ``"hybrid"``, ``"hybrid_constant"``, ``"hybrid_mean"``, ``"bridge"``, ``"warp_bridge"``,
+        ``"came"``, ``"harmonic_mean"`` or ``"laplace"``.
+    model : pymc.Model or bambi.Model, optional
+        The model that was sampled. By default, the one in context.
+    allow_improper : bool
+        Accept improper priors. Only ratios between models that share them then mean anything.
+    extend_inferencedata : bool
+        Store the result in ``idata`` as the group ``log_evidence``, replacing any earlier one.
+    compile_kwargs : dict, optional
+        Passed on when the density is compiled, as in PyMC.
+    compare_with : str or sequence of str
+        Methods to report beside ``method``: their names, ``"all"`` or ``()``. One that fails
+        gives a NaN row with its reason.
+    target_mcse : float
+        The Monte Carlo standard error, in nats, at which ``hybrid`` stops. With 0 it spends all
+        of ``max_evaluations``.
+    max_evaluations : int, optional
+        The most points at which ``hybrid`` evaluates the density, the draws included. By default
+        the cap depends on the dimension, and is never above 400,000.
+    cores : int, optional
+        Processes that evaluate the density. By default, all cores if the density is slow enough
+        for that to pay.
+    executor : concurrent.futures.Executor, optional
+        Evaluate the density there instead, for instance on ``dask_client.get_executor()``.
+    random_seed : int, sequence of int, Generator or SeedSequence, optional
+        The same seed gives the same numbers, with any number of workers.
+    progressbar : bool
+        Show a progress bar if the work takes more than a moment.
+
+    Returns
+    -------
+    Evidence
+
+    Raises
+    ------
+    EvidenceError
+        If the input cannot give an evidence. ``idata`` and ``model`` stay as they were.
+
+    Warns
+    -----
+    EvidenceWarning
+        Once for each reason not to trust the result.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample()
+    ...     evidence = pmh.compute_log_evidence(idata)
+    """
+    # Imported here so that plain arrays, and workers, do not pay for importing PyMC.
+    from pymc_hybrid import adapters
+
+    options = check_options(
+        method, compare_with, target_mcse, max_evaluations, cores, executor, random_seed
+    )
+    problem = adapters.build_problem(
+        idata,
+        model,
+        allow_improper=allow_improper,
+        compile_kwargs=compile_kwargs,
+        rng=options.stream("adapter"),
+    )
+    evidence = _solve(problem, options, progressbar)
+    if extend_inferencedata:
+        store(idata, evidence)
+    _raise_warnings(evidence)
+    return evidence
+
+
+def estimate_log_evidence(
+    draws: ArrayLike,
+    log_density: Callable[[Array], Any],
+    method: str = "hybrid",
+    *,
+    gradient: Callable[[Array], Any] | None = None,
+    bounds: ArrayLike | None = None,
+    vectorized: bool = False,
+    compare_with: str | Iterable[str] = ("hybrid_constant", "bridge"),
+    target_mcse: float = 0.005,
+    max_evaluations: int | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Evidence:
+    """Compute the log of the integral of ``exp(log_density)`` from draws made by any sampler.
+
+    The parameters not listed here, the errors and the warnings are those of
+    :func:`compute_log_evidence`.
+
+    Parameters
+    ----------
+    draws : array of shape (draw, d) or (chain, draw, d)
+        Posterior draws, in the order in which they were made.
+    log_density : callable
+        The log of likelihood times prior at one point, with every normalising constant. It may
+        return ``-inf``.
+    gradient : callable, optional
+        The gradient of ``log_density``. It makes ``hybrid`` several times more accurate.
+    bounds : array of shape (d, 2), optional
+        Each coordinate's lower and upper bound, with ``-inf`` or ``inf`` for an open side.
+    vectorized : bool
+        Whether ``log_density`` and ``gradient`` take an (n, d) array instead of one point.
+
+    Returns
+    -------
+    Evidence
+    """
+    options = check_options(
+        method, compare_with, target_mcse, max_evaluations, cores, executor, random_seed
+    )
+    problem = arrays.build_problem(
+        draws, log_density, gradient=gradient, bounds=bounds, vectorized=vectorized
+    )
+    evidence = _solve(problem, options, progressbar)
+    _raise_warnings(evidence)
+    return evidence
+
+
+def register() -> None:
+    """Make :func:`compute_log_evidence` available as ``pymc.compute_log_evidence``."""
+    import pymc
+
+    pymc.compute_log_evidence = compute_log_evidence
+
+
+def _solve(problem: Problem, options: Options, progressbar: bool) -> Evidence:
+    runs: list[Run] = []
+    # `hybrid` repairs faulty draws. Every other method takes them at their word.
+    faults = () if options.methods == ("hybrid",) else draw_warnings(problem)
+    with (
+        spread(problem.density, cores=options.cores, executor=options.executor) as density,
+        progress_bar(progressbar) as bar,
+    ):
+        target = Target(problem, density, bar.advance)
+        for method in options.methods:
+            bar.describe(method)
+            target.n_evaluations, start = 0, time.perf_counter()
+            try:
+                estimate = METHODS[method](target, options.budget, options.stream(method))
+            except Exception as error:
+                if not runs:
+                    raise
+                estimate = Estimate(math.nan, warnings=(_describe_failure(error),))
+            if method != "hybrid":
+                estimate = replace(estimate, warnings=estimate.warnings + faults)
+            runs.append(Run(method, estimate, target.n_evaluations, time.perf_counter() - start))
+    return assemble(problem, runs)
+
+
+def _describe_failure(error: Exception) -> str:
+    if isinstance(error, EvidenceError):
+        return str(error)
+    return f"It failed with {error!r}. Run it as `method` to see the traceback."
+
+
+def _raise_warnings(evidence: Evidence) -> None:
+    for message in evidence.warnings:
+        warnings.warn(message, EvidenceWarning, stacklevel=3)

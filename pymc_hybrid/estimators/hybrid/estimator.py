@@ -1,0 +1,176 @@
+"""Vet the draws, fit q, and estimate the gap between its integral and the evidence."""
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_hybrid.diagnostics import find_unmixed
+from pymc_hybrid.estimators.base import Budget, Estimate
+from pymc_hybrid.estimators.gap import Gap, bridge_gap
+from pymc_hybrid.estimators.hybrid import annealing, verdict, vetting
+from pymc_hybrid.estimators.hybrid.moves import MAX_LEAPS, Mover
+from pymc_hybrid.estimators.hybrid.quasi_random import POINTS_PER_STEP, Replicates
+from pymc_hybrid.estimators.hybrid.repair import repair
+from pymc_hybrid.estimators.hybrid.sample import Sample, read_draws, useful_size
+from pymc_hybrid.estimators.hybrid.space import Space
+from pymc_hybrid.partition.leaves import Partition
+from pymc_hybrid.partition.proposal import Proposal
+from pymc_hybrid.partition.tree import fit_single_normal, grow_tree
+from pymc_hybrid.problem import Array
+from pymc_hybrid.target import Target
+
+# About what NUTS spends on a hard model with PyMC's defaults.
+DEFAULT_MAX_EVALUATIONS = 400_000
+# By default, an error this small already is not chased past the usual effort.
+TOLERABLE_MCSE = 0.02
+# The usual effort, in evaluations × parameters (a few seconds), and its limits in evaluations.
+USUAL_VALUES, USUAL_EVALUATIONS = 10_000_000, (10_000, 100_000)
+# As many as PyMC's default draws: it at most doubles their cost, and gives a sound first error.
+FIRST_BATCH = 4096
+# Past this divergence, in nats, annealing needs fewer evaluations than plain weights do.
+MAX_DIVERGENCE = 5.0
+
+
+def hybrid(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
+    """Estimate the evidence by the default method."""
+    # Far-out points overflow by design, and every result is checked for being finite.
+    with np.errstate(all="ignore"):
+        return _Hybrid(target, budget, rng).run()
+
+
+class _Hybrid:
+    sample: Sample
+    proposal: Proposal
+
+    def __init__(self, target: Target, budget: Budget, rng: np.random.Generator) -> None:
+        self.problem, self.budget, self.rng = target.problem, budget, rng
+        self.space = Space(target, budget.max_evaluations or DEFAULT_MAX_EVALUATIONS)
+        self.history = verdict.History()
+        # With this misfit, even independent points would come well within the target.
+        self.good_enough = float(np.clip(FIRST_BATCH * (budget.target_mcse / 5) ** 2, 1e-3, 0.05))
+
+    def run(self) -> Estimate:
+        self._fit()
+        points, gap = self._weigh_first_batch()
+        if verdict.sides_disagree(gap) and self.space.remaining > FIRST_BATCH:
+            self._repair(self.history.fault or vetting.NOT_POSTERIOR)
+            points, gap = self._weigh_first_batch()
+        divergence = _divergence(gap)
+        if divergence > MAX_DIVERGENCE and self._can_anneal():
+            weighed, gap = self._anneal(divergence)
+            log_ratio, leaves = weighed.log_ratio, weighed.leaves
+        else:
+            gap = self._weigh_more(points, gap)
+            log_ratio, leaves = points.log_ratio, points.leaves
+        partition = self._describe_leaves(log_ratio, leaves)
+        self.history.has_separate_modes = self._chains_keep_to_separate_leaves(partition)
+        return Estimate(
+            gap.log_evidence,
+            gap.mcse,
+            verdict.find_warnings(gap, self.history, self.problem.divergent_share),
+            verdict.find_notes(gap, self.history, self.budget.target_mcse),
+            partition,
+            gap.overlap,
+        )
+
+    def _fit(self) -> None:
+        space, rng = self.space, self.rng
+        self.sample = read_draws(space, self.problem.draws.shape)
+        fault = vetting.find_fault(self.problem, self.sample)
+        if fault and space.uses_gradient:
+            cause = vetting.find_gradient_fault(space, self.sample, self._fit_single_normal(), rng)
+            if cause:
+                self.history.gradient_fault, space.uses_gradient = cause, False
+                self.sample = Sample(self.sample.points._replace(gradient=None), self.sample.n_runs)
+                fault = vetting.find_fault(self.problem, self.sample)
+        if fault and self.sample.n_effective.max() < vetting.MIN_EFFECTIVE_DRAWS:
+            self.proposal = self._fit_single_normal()
+        else:
+            believable = fault != vetting.NOT_POSTERIOR
+            standard = self.sample.standard(self.good_enough, rng, from_posterior=believable)
+            self.proposal = grow_tree(self.sample.region(space), standard)
+        if fault:
+            self._repair(fault)
+
+    def _fit_single_normal(self) -> Proposal:
+        standard = self.sample.standard(self.good_enough, self.rng, from_posterior=False)
+        return fit_single_normal(self.sample.region(self.space, hold_out=False), standard)
+
+    def _repair(self, fault: str) -> None:
+        outcome = repair(self.space, self.sample, self.proposal, self.good_enough, self.rng)
+        self.sample, self.proposal = outcome.sample, outcome.proposal
+        self.history.fault, self.history.is_repaired = fault, outcome.settled
+
+    def _weigh_first_batch(self) -> tuple[Replicates, Gap]:
+        held_out = self.sample.held_out._replace(gradient=None)
+        at_draws = Mover(self.space, self.proposal, self.rng).adopt(held_out).log_ratio
+        self.at_draws = at_draws.reshape(self.sample.n_held_out_runs, -1)
+        points = Replicates(self.space, self.proposal, self.rng)
+        wanted = min(FIRST_BATCH, 2 * useful_size(self.proposal.dimension))
+        points.extend(min(wanted, self.space.remaining))
+        return points, bridge_gap(points.log_ratio, self.at_draws)
+
+    def _weigh_more(self, points: Replicates, gap: Gap) -> Gap:
+        """Add points in a few large steps, so that stopping leans little on the error's noise."""
+        while (allowance := self._allowance(gap)) >= POINTS_PER_STEP:
+            n_points = points.log_ratio.size
+            # Totals stay powers of 2 where they can: Sobol points are most even then.
+            shortfall = gap.mcse / self.budget.target_mcse if self.budget.target_mcse else np.inf
+            growth = 1 if shortfall < 1.2 else 3 if shortfall < 10 else 15
+            points.extend(min(growth * n_points, allowance))
+            gap = bridge_gap(points.log_ratio, self.at_draws)
+        return gap
+
+    def _can_anneal(self) -> bool:
+        moves = annealing.N_TUNING_MOVES + 2 * (annealing.MIN_STEPS + 1)
+        return self.space.remaining >= moves * annealing.BATCH * MAX_LEAPS
+
+    def _anneal(self, divergence: float) -> tuple[annealing.Annealer, Gap]:
+        mover = Mover(self.space, self.proposal, self.rng)
+        annealer = annealing.Annealer(mover, self.sample, divergence)
+        self.history.n_annealing_steps = annealer.n_steps
+        while True:
+            annealer.extend()
+            gap = bridge_gap(annealer.log_ratio, annealer.at_draws)
+            if self._allowance(gap) < annealer.batch_cost:
+                return annealer, gap
+
+    def _allowance(self, gap: Gap) -> int:
+        """Return how many more evaluations may be spent on this estimate."""
+        target_mcse = self.budget.target_mcse
+        if target_mcse == 0:
+            return self.space.remaining
+        if gap.n_shared >= verdict.MIN_SHARED_POINTS:
+            if gap.mcse <= target_mcse:
+                return 0
+            if gap.mcse <= TOLERABLE_MCSE and self.budget.max_evaluations is None:
+                usual = np.clip(USUAL_VALUES // self.proposal.dimension, *USUAL_EVALUATIONS)
+                return int(usual) - self.space.spent
+        return self.space.remaining
+
+    def _describe_leaves(self, log_ratio: Array, leaves: Array) -> Partition:
+        pieces, to_original = self.proposal.pieces, self.space.unbounded.inverse
+        position, log_density, _ = self.sample.points
+        psi = to_original(position)[1] - log_density
+        homes = self.proposal.find_leaves(position)
+        return Partition(
+            lower=to_original(np.array([piece.lower for piece in pieces]))[0],
+            upper=to_original(np.array([piece.upper for piece in pieces]))[0],
+            mass=np.bincount(leaves.ravel(), softmax(log_ratio.ravel()), len(pieces)),
+            value=np.array([np.median(psi[homes == leaf]) for leaf in range(len(pieces))]),
+        )
+
+    def _chains_keep_to_separate_leaves(self, partition: Partition) -> bool:
+        if len(partition) == 1 or find_unmixed(self.problem) is None:
+            return False
+        draws = self.problem.draws[:, :: max(self.problem.draws.shape[1] // 200, 1)]
+        # A leaf with under 1% of the mass, such as one around a stuck chain, is no rival mode.
+        leaves = [leaf for leaf in partition if leaf.mass > 0.01]
+        inside = [((draws > leaf.lower) & (draws <= leaf.upper)).all(axis=2) for leaf in leaves]
+        visited = np.any(inside, axis=2)
+        return bool((visited.any(axis=0) & ~visited).any())
+
+
+def _divergence(gap: Gap) -> float:
+    """Return a robust Kullback-Leibler divergence between q and the posterior, both ways added."""
+    at_proposal = gap.overlap.at_proposal
+    return float(np.median(gap.overlap.at_draws) - np.median(at_proposal[at_proposal > -np.inf]))

@@ -1,0 +1,62 @@
+"""Before any fit: can the draws be taken as they are, and can the gradient be believed?"""
+
+import numpy as np
+
+from pymc_hybrid.diagnostics import MAX_DIVERGENT_SHARE, find_unmixed
+from pymc_hybrid.estimators.hybrid.sample import Sample
+from pymc_hybrid.estimators.hybrid.space import Space
+from pymc_hybrid.partition.proposal import Proposal
+from pymc_hybrid.problem import Problem
+
+# Below this, the splines and the bridge both gain more from new draws than those cost.
+MIN_EFFECTIVE_DRAWS = 300
+# Any one coordinate with fewer has hardly been explored.
+MIN_EFFECTIVE_DRAWS_OF_ANY = 60
+N_PROBES = 64
+# Far-out probes may overflow now and then. A wall turns away more than this share.
+MAX_REJECTED_PROBES = 0.03
+
+FEW = "are too few to fit on"
+NOT_POSTERIOR = "do not follow this posterior"
+
+
+def find_fault(problem: Problem, sample: Sample) -> str | None:
+    """Complete the sentence "The draws ...", or return None if nothing is wrong."""
+    if len(sample) < MIN_EFFECTIVE_DRAWS:
+        return FEW
+    if problem.divergent_share > MAX_DIVERGENT_SHARE:
+        return f"include divergences ({problem.divergent_share:.1%} of them)"
+    if (name := find_unmixed(problem)) is not None:
+        return f"disagree between chains about '{name}'"
+    if np.median(sample.n_effective) < MIN_EFFECTIVE_DRAWS:
+        return "are too repetitive to fit on"
+    if sample.n_effective.min() < MIN_EFFECTIVE_DRAWS_OF_ANY:
+        return f"mix too slowly in '{problem.names[sample.n_effective.argmin()]}'"
+    return NOT_POSTERIOR if sample.violates_stein_identities() else None
+
+
+def find_gradient_fault(
+    space: Space, sample: Sample, normal: Proposal, rng: np.random.Generator
+) -> str | None:
+    """Say why the gradient would mislead the fit, if it would.
+
+    Walls and wrong gradients break Stein's identities just as wrong draws do; this tells which.
+    """
+    points = space.keep_sound_gradients(sample.points)
+    if points.gradient is None or space.remaining < 4 * N_PROBES:
+        return None
+    leaves = np.zeros(N_PROBES, dtype=int)
+    probes = normal.from_normal(rng.standard_normal((N_PROBES, normal.dimension)), leaves)[0]
+    if np.isinf(space.evaluate(probes).log_density).mean() > MAX_REJECTED_PROBES:
+        return "the density drops to zero at walls, which no gradient shows"
+
+    # Central differences along random directions, a fiftieth of the posterior's width long.
+    start = points.take(rng.integers(len(points.position), size=8))
+    step = 0.02 * (probes[:8] - probes[8:16]) / np.sqrt(normal.dimension)
+    ends = space.evaluate(np.vstack([start.position + step, start.position - step])).log_density
+    predicted = 2 * np.einsum("ij,ij->i", start.gradient, step)  # type: ignore[arg-type]
+    error = np.nan_to_num(np.abs(ends[:8] - ends[8:] - predicted), nan=np.inf)
+    # Rounding, even in single precision, stays far below a tenth.
+    if np.median(error) > 0.1 * np.median(np.abs(predicted)) + 1e-6:
+        return "it does not match the density's own slope"
+    return None

@@ -1,0 +1,105 @@
+"""The arguments that both entry points share, checked before any costly work."""
+
+import copy
+import math
+import zlib
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pymc_hybrid.errors import EvidenceError
+from pymc_hybrid.estimators import METHODS
+from pymc_hybrid.estimators.base import Budget
+
+RandomSeed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
+
+# Half may go on the draws; the rest must leave a few points for each replicate of the error.
+MIN_EVALUATIONS = 100
+
+
+@dataclass(frozen=True)
+class Options:
+    methods: tuple[str, ...]  # The main method first.
+    budget: Budget
+    cores: int | None
+    executor: Executor | None
+    entropy: tuple[int, ...]
+
+    def stream(self, name: str) -> np.random.Generator:
+        """Return a generator for one named job, so that no job's numbers depend on another's."""
+        return np.random.default_rng([*self.entropy, zlib.crc32(name.encode())])
+
+
+def check_options(
+    method: str,
+    compare_with: str | Iterable[str],
+    target_mcse: float,
+    max_evaluations: int | None,
+    cores: int | None,
+    executor: Executor | None,
+    random_seed: RandomSeed,
+) -> Options:
+    if not isinstance(target_mcse, Real) or not 0 <= float(target_mcse) < math.inf:
+        raise EvidenceError(
+            f"`target_mcse` is {target_mcse!r}, which is no standard error. Pass a number of "
+            "nats such as 0.005, or 0 to spend all of `max_evaluations`."
+        )
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise EvidenceError(
+            f"`executor` is a {type(executor).__name__}, which cannot run tasks. Pass a "
+            "concurrent.futures.Executor, such as Dask's `client.get_executor()`."
+        )
+    return Options(
+        methods=_check_methods(method, compare_with),
+        budget=Budget(
+            float(target_mcse), _check_count("max_evaluations", max_evaluations, MIN_EVALUATIONS)
+        ),
+        cores=_check_count("cores", cores, 1),
+        executor=executor,
+        entropy=_draw_entropy(random_seed),
+    )
+
+
+def _check_methods(method: str, compare_with: Any) -> tuple[str, ...]:
+    if isinstance(compare_with, str):
+        others = list(METHODS) if compare_with == "all" else [compare_with]
+    elif isinstance(compare_with, Iterable):
+        others = list(compare_with)
+    else:
+        others = [] if compare_with is None else [compare_with]
+    for argument, names in (("method", [method]), ("compare_with", others)):
+        for name in names:
+            if not isinstance(name, str) or name not in METHODS:
+                shown = repr(name) if isinstance(name, str) else f"a {type(name).__name__}"
+                raise EvidenceError(
+                    f"`{argument}` has {shown}, which is an unknown method. "
+                    f"Choose from {', '.join(map(repr, METHODS))}."
+                )
+    return tuple(dict.fromkeys([method, *others]))
+
+
+def _check_count(name: str, value: Any, minimum: int) -> int | None:
+    if value is None:
+        return None
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < minimum:
+        raise EvidenceError(
+            f"`{name}` is {value!r}. Pass a whole number of at least {minimum}, or None."
+        )
+    return int(value)
+
+
+def _draw_entropy(random_seed: RandomSeed) -> tuple[int, ...]:
+    try:
+        # A copy, as in PyMC: the caller's generator does not advance.
+        rng = np.random.default_rng(copy.deepcopy(random_seed))
+    except (TypeError, ValueError) as error:
+        raise EvidenceError(
+            f"`random_seed` is {random_seed!r}, which is no seed. Pass a non-negative integer, "
+            "a sequence of them, a NumPy Generator or None."
+        ) from error
+    return tuple(rng.integers(2**32, size=4).tolist())

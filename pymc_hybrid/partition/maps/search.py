@@ -1,0 +1,187 @@
+"""Choose the maps of one leaf: fit each on some draws, and keep it if it helps on the others."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_hybrid.partition.maps import conditional, linear, marginal
+from pymc_hybrid.partition.maps.base import (
+    Composition,
+    Map,
+    OnColumns,
+    log_ratio_to_normal,
+    select_columns,
+)
+from pymc_hybrid.problem import Array
+from pymc_hybrid.target import Points
+
+# Splines fitted to fewer points than this lose to a plain normal.
+MIN_POINTS_FOR_CURVES = 100
+# Every map costs time at each later evaluation, so it must cut the misfit by this share.
+MIN_IMPROVEMENT = 0.02
+# Another pass is unlikely to pay once one has removed less than this share.
+MIN_PASS_IMPROVEMENT = 0.3
+MAX_PASSES = 3
+# Above this misfit, annealing looms, and a second spent on a large covariance is cheap.
+LARGE_MISFIT = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """How fits are made and judged."""
+
+    redundancy: float  # Draws for each effective draw.
+    from_posterior: bool  # If not, only Ψ and its gradient at the points can be believed.
+    good_enough: float  # A misfit at which to stop.
+    rng: np.random.Generator
+
+    def prefers(self, new: Array, old: Array, margin: float = MIN_IMPROVEMENT) -> bool:
+        """Compare two fits by their log(posterior / fit) at the same held-out points.
+
+        Its mean is the Kullback-Leibler divergence, up to a constant, and settles large
+        differences. Its variance, the misfit, is far less noisy between two good fits.
+        """
+        if not np.isfinite(new).all():
+            return False
+        if not np.isfinite(old).all():
+            return True
+        gain = old - new
+        error = gain.std() * np.sqrt(self.redundancy / len(gain))
+        if self.from_posterior and abs(gain.mean()) > 3 * error + 1e-4:
+            return bool(gain.mean() > 0)
+        return bool(new.var() < (1 - margin) * old.var())
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Maps chosen so far, and the training and held-out points after them."""
+
+    maps: tuple[Map, ...]
+    train: Points
+    held_out: Points
+    standard: Standard
+
+    @property
+    def log_ratio(self) -> Array:
+        return log_ratio_to_normal(self.held_out)
+
+    @property
+    def misfit(self) -> float:
+        return float(self.log_ratio.var())
+
+    @property
+    def is_finished(self) -> bool:
+        return self.misfit < self.standard.good_enough and self.train.gradient is not None
+
+    def then(self, step: Map) -> "Fit":
+        train, held_out = step.forward(self.train), step.forward(self.held_out)
+        return replace(self, maps=(*self.maps, step), train=train, held_out=held_out)
+
+    def best_of(self, candidates: Iterable[Map]) -> "Fit":
+        """Add the candidate that helps most, if any does."""
+        best, best_ratio, best_points = None, self.log_ratio, self.held_out
+        for candidate in candidates:
+            points = candidate.forward(self.held_out)
+            ratio = log_ratio_to_normal(points)
+            if self.standard.prefers(ratio, best_ratio):
+                best, best_ratio, best_points = candidate, ratio, points
+        if best is None:
+            return self
+        train = best.forward(self.train)
+        if not all(np.isfinite(array).all() for array in train if array is not None):
+            return self
+        return replace(self, maps=(*self.maps, best), train=train, held_out=best_points)
+
+    def or_else(self, other: "Fit") -> "Fit":
+        return other if self.standard.prefers(other.log_ratio, self.log_ratio) else self
+
+
+def search_maps(start: Fit) -> Fit:
+    """Add maps until the points are normal, or no map helps."""
+    columns = np.arange(start.train.position.shape[1])
+    start = start.then(linear.fit_standardisation(start.train.position))
+    fit = _search_first_pass(start, columns, depth=0)
+    if len(fit.train.position) < MIN_POINTS_FOR_CURVES:
+        return fit
+    for _ in range(MAX_PASSES - 1):
+        before = fit.misfit
+        fit = _whiten(_straighten(fit, columns), columns)
+        fit = _condition(fit, columns, _choose_parents(fit, columns), depth=0)
+        if fit.misfit > LARGE_MISFIT:
+            fit = fit.best_of(linear.propose_large_dense(fit.train, fit.standard.redundancy))
+        if fit.misfit > (1 - MIN_PASS_IMPROVEMENT) * before:
+            break
+    return fit
+
+
+def _search_first_pass(start: Fit, columns: Array, depth: int) -> Fit:
+    """Try each kind of map on the raw coordinates, whose structure any other map would blur."""
+    white = _whiten(start, columns)
+    if white.is_finished or len(start.train.position) < MIN_POINTS_FOR_CURVES:
+        return white
+    best, straight = white, _straighten(start, columns)
+    if straight is not start:
+        straight = _whiten(straight, columns)
+        best = best.or_else(straight)
+    # Each level of parents costs another search, and models rarely have more than two.
+    if best.is_finished or depth > 1:
+        return best
+    parents = _choose_parents(white, columns)
+    return best.or_else(_condition(start, columns, parents, depth)) if len(parents) else best
+
+
+def _whiten(fit: Fit, columns: Array) -> Fit:
+    if fit.is_finished:
+        return fit
+    points = select_columns(fit.train, columns)
+    maps = linear.propose_affine(points, fit.standard.redundancy, fit.standard.rng)
+    fit = fit.best_of(OnColumns(columns, step) for step in maps)
+    if fit.train.gradient is None and len(columns) == fit.train.position.shape[1]:
+        fit = fit.best_of(
+            linear.propose_from_values(fit.train.position, log_ratio_to_normal(fit.train))
+        )
+    return fit
+
+
+def _straighten(fit: Fit, columns: Array) -> Fit:
+    if fit.is_finished:
+        return fit
+    step = marginal.fit_straightening(select_columns(fit.train, columns), fit.standard.redundancy)
+    return fit if step is None else fit.best_of([OnColumns(columns, step)])
+
+
+def _choose_parents(fit: Fit, columns: Array) -> Array:
+    if fit.is_finished or len(columns) < 2:
+        return columns[:0]
+    points = select_columns(fit.train, columns)
+    parents = columns[conditional.choose_parents(points, fit.standard.redundancy)]
+    return parents[np.ptp(fit.train.position[:, parents], axis=0) > 0]
+
+
+def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
+    """Make the children normal given their parents, and then the parents normal."""
+    if not len(parents):
+        return fit
+    children, redundancy = np.setdiff1d(columns, parents), fit.standard.redundancy
+
+    def breathe(fit: Fit, parent: int) -> Map:
+        """Return a map that rescales the children along axes that are not coordinates."""
+        axes = conditional.find_breathing_axes(fit.train, parent, children)
+        turn = OnColumns(children, linear.Rotation(axes))
+        step = conditional.fit_conditional(
+            turn.forward(fit.train), np.array([parent]), children, redundancy
+        )
+        return Composition([turn, step, OnColumns(children, linear.Rotation(axes.T))])
+
+    fit = fit.best_of(
+        [conditional.fit_conditional(fit.train, parents, children, redundancy, straight=True)]
+    )
+    fit = _whiten(fit, children)
+    fit = fit.best_of([conditional.fit_conditional(fit.train, parents, children, redundancy)])
+    fit = _whiten(fit, children)
+    if 1 < len(children) <= linear.ALWAYS_DENSE_DIMENSION:
+        for parent in parents[:3]:
+            if not fit.is_finished:
+                fit = fit.best_of([breathe(fit, parent)])
+    return _search_first_pass(_straighten(fit, children), np.sort(parents), depth + 1)
