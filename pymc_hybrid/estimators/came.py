@@ -1,10 +1,10 @@
 """The corrected arithmetic mean (Pajor, 2017): importance sampling within the draws' box."""
 
 import numpy as np
-from pymc_hybrid.diagnostics import pareto_k
 from scipy.special import logsumexp, softmax
 
 from pymc_hybrid.autocorrelation import effective_sample_size
+from pymc_hybrid.diagnostics import pareto_k
 from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.estimators.base import Budget, Estimate, Overlap
 from pymc_hybrid.estimators.bridge import large_error_warning, optimal_bridge
@@ -13,6 +13,8 @@ from pymc_hybrid.problem import Array
 from pymc_hybrid.target import Target
 
 MAX_PARETO_K = 0.7  # Vehtari et al. (2024): beyond this no practical sample gives a usable mean.
+# An error this small stays harmless even if a heavy tail makes it five times larger.
+NEGLIGIBLE_ERROR = 0.01
 
 
 def came(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
@@ -47,7 +49,8 @@ def came(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
     unreached = (at_draws[draw_inside.ravel()] > log_weights.max()).mean()
     # A bridge on the same points tests the overlap, and whether the draws are the posterior's.
     warnings = optimal_bridge(at_proposal, at_draws.reshape(draw_inside.shape)).warnings
-    if not warnings and (unreached > mcse or pareto_k(log_weights) > MAX_PARETO_K):
+    is_heavy = mcse > NEGLIGIBLE_ERROR and pareto_k(log_weights) > MAX_PARETO_K
+    if not warnings and (is_heavy or unreached > max(mcse, NEGLIGIBLE_ERROR)):
         warnings = (
             "The importance weights are heavy-tailed, so the corrected arithmetic mean is likely "
             "too low and its standard error too small. Use method='hybrid'.",
