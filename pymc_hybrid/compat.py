@@ -1,5 +1,6 @@
 """Where the two generations differ: PyMC 5 with InferenceData, and PyMC 6 with DataTree."""
 
+from importlib import import_module
 from typing import Any
 
 import xarray as xr
@@ -19,3 +20,12 @@ def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
     if name in idata:
         del idata[name]
     idata[name] = group
+
+
+def inline_nested_graph(node: Any) -> list[Any]:
+    """Return the outputs of an ``OpFromGraph`` node, written in terms of the node's inputs."""
+    try:
+        module = import_module("pytensor.compile.rewriting")
+    except ModuleNotFoundError:
+        module = import_module("pytensor.tensor.rewriting.ofg")
+    return list(module.inline_ofg_node(node))

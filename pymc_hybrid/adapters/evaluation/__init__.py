@@ -1,0 +1,1 @@
+"""PyTensor graphs of one point, evaluated on batches of points."""
