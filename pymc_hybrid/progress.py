@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -38,8 +39,10 @@ class ProgressBar:
         self._next_draw = time.monotonic() + REDRAW_SECONDS
         if self._display is None:
             console = Console(stderr=True)
-            # A log file has no use for an animation.
-            self._enabled = console.is_jupyter or console.is_interactive
+            # A log file has no use for an animation, and a notebook shows one only in a widget.
+            self._enabled = (
+                bool(find_spec("ipywidgets")) if console.is_jupyter else console.is_interactive
+            )
             if not self._enabled:
                 return
             self._display = self._open(console)
