@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_hybrid import EvidenceError
-from pymc_hybrid.arrays import build_problem
+from pymc_hybrid.arrays import FunctionDensity, build_problem
 from pymc_hybrid.target import Target
 from pymc_hybrid.workers.evaluator import MAX_CHUNK
 
@@ -37,6 +37,13 @@ def test_a_large_batch_goes_in_chunks_and_each_reports_progress():
     np.testing.assert_allclose(target.evaluate(position).log_density, np.log(position[:, 0]))
     assert progress == batches
     assert (max(batches), sum(batches)) == (MAX_CHUNK, 50_000)
+
+
+def test_a_density_may_ask_for_larger_chunks(monkeypatch):
+    monkeypatch.setattr(FunctionDensity, "min_chunk", 60, raising=False)
+    target, batches = recording_target()
+    target.at_draws()
+    assert batches == [60, 40]
 
 
 def test_draws_are_evaluated_once_but_counted_each_time():

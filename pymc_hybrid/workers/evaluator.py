@@ -29,16 +29,13 @@ MIN_SECONDS_PER_VALUE = 1e-7  # Three times the cost of sending a coordinate and
 MAX_AUTOMATIC_CORES = 16  # Each worker holds a copy of the data.
 
 
-def chunk_size(n_points: int) -> int:
-    """It depends on nothing else, as a vectorised density may round by the size of its batch."""
-    return min(max(math.ceil(n_points / CHUNKS_PER_BATCH), MIN_CHUNK), MAX_CHUNK)
-
-
 class Evaluator:
     """A ``Density`` that evaluates another chunk by chunk, in this thread."""
 
     def __init__(self, density: Density) -> None:
         self._density = density
+        # A density whose calls have a high fixed cost may ask for larger chunks.
+        self._min_chunk = max(getattr(density, "min_chunk", 1), MIN_CHUNK)
 
     @property
     def has_gradient(self) -> bool:
@@ -57,7 +54,8 @@ class Evaluator:
         self, points: Array, *, gradient: bool
     ) -> Generator[tuple[slice, Result], None, None]:
         """Yield each chunk's rows and result, in any order."""
-        size = chunk_size(len(points))
+        # No clock or number of workers enters: a vectorised density may round by its batch's size.
+        size = min(max(math.ceil(len(points) / CHUNKS_PER_BATCH), self._min_chunk), MAX_CHUNK)
         # A worker gets contiguous copies, and strides too can change the rounding.
         points = np.ascontiguousarray(points)
         chunks = [points[start : start + size] for start in range(0, len(points), size)]
