@@ -139,13 +139,16 @@ def _sections(record: Record) -> list[_Section]:
     sections = [
         _Section("Warnings", list(main.estimate.warnings)),
         _Section("Notes", [*record.notes, *main.estimate.notes]),
-        _Section("Other methods", [line for run in others for line in _remarks(run, main)]),
+        _Section("Other methods", _remarks(main, others)),
     ]
     return [section for section in sections if section.sentences]
 
 
-def _remarks(run: Run, main: Run) -> list[str]:
-    """What a comparison method has to say, without what the main method has already said."""
-    said = main.estimate.warnings + main.estimate.notes
-    sentences = [each for each in run.estimate.warnings + run.estimate.notes if each not in said]
-    return [f"{run.method}: {sentence}" for sentence in sentences]
+def _remarks(main: Run, others: list[Run]) -> list[str]:
+    """What the comparison methods add to the main one's sentences, each sentence said once."""
+    methods_by_sentence: dict[str, list[str]] = {}
+    for run in others:
+        for sentence in run.estimate.warnings + run.estimate.notes:
+            if sentence not in main.estimate.warnings + main.estimate.notes:
+                methods_by_sentence.setdefault(sentence, []).append(run.method)
+    return [f"{', '.join(methods)}: {each}" for each, methods in methods_by_sentence.items()]

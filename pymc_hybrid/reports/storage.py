@@ -155,7 +155,7 @@ def _decode_run(group: xr.Dataset, method: str) -> Run:
 
 
 def _text(strings: Iterable[str]) -> Array:
-    # Strings of fixed width have no stable form in zarr 3.
+    # With a fixed width, every name would take the room of the longest.
     return np.array(list(strings), dtype=object)
 
 

@@ -76,5 +76,14 @@ def test_a_rough_comparison_method_raises_no_alarm(view):
 
 
 @views
+def test_a_shared_sentence_is_said_once(view):
+    others = [make_run(name, -3.0, 0.1, warnings=("Diverged.",)) for name in ("bridge", "came")]
+    problem = make_problem(warnings=("Odd prior.",))
+    text = view(assemble(problem, [make_run("hybrid", -3.0, 0.01), *others]))
+    assert "bridge, came: Diverged." in text
+    assert text.count("Diverged.") == text.count("Odd prior.") == 1
+
+
+@views
 def test_control_characters_are_spelled_out(view):
     assert r"x\x1b[2J" in view(simple_result(-3.0, warnings=("x\x1b[2J is stuck.",)))

@@ -67,6 +67,10 @@ def through_netcdf(idata, folder):
 
 def through_zarr(idata, folder):
     pytest.importorskip("zarr")
+    try:
+        xr.Dataset().to_zarr(folder / "probe.zarr")
+    except TypeError:
+        pytest.skip("this xarray cannot write with zarr 2, the only zarr that ArviZ 0.x takes")
     path = str(folder / "fit.zarr")
     idata.to_zarr(path)
     return xr.open_datatree(path, engine="zarr") if IS_DATATREE else az.from_zarr(path)

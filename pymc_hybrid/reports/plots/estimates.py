@@ -23,6 +23,8 @@ _BAR_ERRORS = 2  # About a 95% interval.
 _VISIBLE_ERRORS = 25
 # Methods within a tenth of a nat agree for any purpose, so they are always shown together.
 _MIN_REACH = 0.1
+# A method with an error bar is a real check, so it stays on the axis from farther away.
+_REACH_WITH_ERROR = 1.0
 # Beyond 5 nats (150 to 1) a model has lost, and by how much matters little.
 _DECISIVE_LOG_BF = 5.0
 _SMALLEST_PROBABILITY = 0.001
@@ -135,7 +137,7 @@ def plot_compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     else:
         ax.set_xlim(_pad(low, high))
     _draw_rows(ax, rows)
-    ax.set_xlabel(f"log Bayes factor against the best (bars: ±{_BAR_ERRORS} mcse)")
+    ax.set_xlabel(f"log Bayes factor (bars: ±{_BAR_ERRORS} mcse)")
     return ax
 
 
@@ -154,10 +156,14 @@ def _window(rows: Sequence[_Row]) -> tuple[float, float]:
     main = finite[0]
     if not math.isfinite(main.error):
         return _pad(*_extent(finite, max_bar=math.inf))
-    errors = [row.error for row in finite if math.isfinite(row.error) and not row.flagged]
-    reach = max(_VISIBLE_ERRORS * max([main.error, *errors]), _MIN_REACH)
-    near = [row for row in finite if abs(row.value - main.value) <= reach]
-    return _pad(*_extent(near, max_bar=reach))
+    reach = max(_VISIBLE_ERRORS * main.error, _MIN_REACH)
+    far_reach = max(reach, _REACH_WITH_ERROR)
+    near = [
+        row
+        for row in finite
+        if abs(row.value - main.value) <= (far_reach if math.isfinite(row.error) else reach)
+    ]
+    return _pad(*_extent(near, max_bar=far_reach))
 
 
 def _extent(rows: Sequence[_Row], max_bar: float) -> tuple[float, float]:
@@ -185,13 +191,14 @@ def _draw_rows(ax: Axes, rows: Sequence[_Row]) -> None:
             bar = _BAR_ERRORS * row.error if math.isfinite(row.error) else None
             marker = "X" if row.flagged else "D" if bar is None else "o"
             ax.errorbar(row.value, y, xerr=bar, fmt=marker, color=color, markersize=7, capsize=3)
+        align, nudge = ("left", 4) if x < 0.3 else ("right", -4) if x > 0.7 else ("center", 0)
         ax.annotate(
             row.caption.replace("-", "−"),
             (x, y),
             xycoords=across,
-            xytext=(0, 7),
+            xytext=(nudge, 7),
             textcoords="offset points",
-            ha="left" if x < 0.3 else "right" if x > 0.7 else "center",
+            ha=align,
             va="bottom",
             fontsize=10,
         )

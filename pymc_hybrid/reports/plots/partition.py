@@ -72,7 +72,8 @@ def plot_partition(
         lower = np.column_stack([lower, np.full(len(lower), -np.inf)])
         upper = np.column_stack([upper, np.full(len(upper), np.inf)])
     else:
-        ax.scatter(*points.T, s=6, color=ink(), alpha=0.45, linewidths=0, zorder=3)
+        x, y = points.T
+        ax.scatter(x, y, s=6, color=ink(), alpha=0.45, linewidths=0, zorder=3)
         ax.set_ylabel(_axis_label(sample, columns[1]), **PLAIN_TEXT)
     _draw_cells(ax, np.clip(lower, *view), np.clip(upper, *view), partition.mass, view)
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
