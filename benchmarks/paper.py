@@ -116,7 +116,7 @@ def plot_partitions() -> Figure:
                 draws, density, "hybrid_constant", vectorized=True, compare_with=()
             )
         pmh.plot_partition(evidence, ["x[0]", "x[1]"], ax=ax)
-        ax.set_title(f"{title}: {len(evidence.partition)} leaves", fontsize="medium")
+        ax.set_title(f"{title}\n{ax.get_title()}", fontsize="medium")
     return figure
 
 
