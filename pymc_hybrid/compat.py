@@ -29,3 +29,8 @@ def inline_nested_graph(node: Any) -> list[Any]:
     except ModuleNotFoundError:
         module = import_module("pytensor.tensor.rewriting.ofg")
     return list(module.inline_ofg_node(node))
+
+
+def bambi_parameters(model: Any) -> dict[str, Any]:
+    """Return the parameters of a Bambi model's likelihood, each with its terms or its prior."""
+    return dict(model.parameters if hasattr(model, "parameters") else model.components)

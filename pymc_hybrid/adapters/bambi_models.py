@@ -14,6 +14,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_hybrid.adapters.draws import SAMPLE_DIMS
+from pymc_hybrid.compat import bambi_parameters
 from pymc_hybrid.errors import EvidenceError
 
 
@@ -93,7 +94,7 @@ def _centring_shift(posterior: xr.Dataset, model: pm.Model, component: Any) -> x
 def prior_notes(model: Any) -> list[str]:
     """A note if Bambi chose any prior from the data."""
     scaled = []
-    for name, component in model.components.items():
+    for name, component in bambi_parameters(model).items():
         terms = getattr(component, "terms", {name: component})
         scaled += [
             f"'{label}'"

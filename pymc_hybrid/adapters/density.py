@@ -1,5 +1,6 @@
 """A PyMC model's log density as the estimators and their workers see it."""
 
+import io
 import uuid
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from pytensor.compile.ops import FromFunctionOp
 
 from pymc_hybrid.adapters.evaluation.program import Plan, Program
 from pymc_hybrid.adapters.layout import Block
@@ -66,8 +68,17 @@ class ModelDensity:
         return values, gradients
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = cloudpickle.dumps((self.blocks, self.value, self.with_gradient))
-        return _restore, (self.token, parts)
+        parts = io.BytesIO()
+        _Pickler(parts).dump((self.blocks, self.value, self.with_gradient))
+        return _restore, (self.token, parts.getvalue())
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        # An Op made by wrap_py pickles as a name, which a worker cannot look up in a notebook.
+        if isinstance(obj, FromFunctionOp):
+            return object.__new__, (type(obj),), vars(obj)
+        return super().reducer_override(obj)
 
 
 _RESTORED: OrderedDict[str, ModelDensity] = OrderedDict()

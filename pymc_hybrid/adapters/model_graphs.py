@@ -3,9 +3,8 @@
 import math
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
@@ -18,6 +17,7 @@ from pymc_hybrid.adapters.evaluation.graphs import (
     as_tensor,
     detach,
     gradients,
+    specialise,
     stabilise,
     typed_like,
 )
@@ -25,6 +25,8 @@ from pymc_hybrid.adapters.evaluation.program import Program
 from pymc_hybrid.adapters.layout import Block
 from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.problem import Array
+
+T = TypeVar("T")
 
 # For each living model, the signature of its log density and the programs made for it.
 _KEPT: weakref.WeakKeyDictionary[pm.Model, tuple[object, dict[object, Any]]]
@@ -76,12 +78,20 @@ class ModelGraphs:
         self, names: Sequence[str], compile_kwargs: Mapping[str, Any] | None = None
     ) -> Program:
         def build() -> Program:
-            total = pt.add(*(self._terms[name] for name in names), np.float64(0), np.float64(0))
-            outputs = stabilise([total])
-            _refuse_randomness(outputs)
-            return Program(Graph(self._values, outputs), compile_kwargs)
+            graph = self._stable_sum(names)
+            return Program(Graph(graph.inputs, specialise(graph.outputs)), compile_kwargs)
 
         return self._kept((tuple(names), bool(compile_kwargs)), build)
+
+    def _stable_sum(self, names: Sequence[str]) -> Graph:
+        def build() -> Graph:
+            outputs = stabilise(
+                [sum((self._terms[name] for name in names), pt.zeros((), "float64"))]
+            )
+            _refuse_randomness(outputs)
+            return Graph(self._values, outputs)
+
+        return self._kept(("stable", *names), build)
 
     def log_density_with_gradient(self) -> Program | None:
         """The log density and then its gradient along each continuous block, if it has one."""
@@ -90,17 +100,21 @@ class ModelGraphs:
             graph = self.log_density().graph
             (value,), inputs = graph.outputs, graph.inputs
             continuous = [v for v, b in zip(inputs, self.blocks, strict=True) if not b.discrete]
-            slopes = gradients(value, continuous) if continuous else None
+            if not continuous:
+                return None
+            # A specialised Op may lack the gradient that its general form has.
+            (general,) = self._stable_sum(self.term_names).outputs
+            slopes = gradients(value, continuous) or gradients(general, continuous)
             if slopes is None:
                 return None
             return Program(Graph(inputs, [value, *slopes]), self._compile_kwargs)
 
         return self._kept("gradient", build)
 
-    def _kept(self, key: object, build: Callable[[], Any]) -> Any:
+    def _kept(self, key: object, build: Callable[[], T]) -> T:
         if key not in self._programs:
             self._programs[key] = build()
-        return self._programs[key]
+        return cast(T, self._programs[key])
 
 
 class Transform:

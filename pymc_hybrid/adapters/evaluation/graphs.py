@@ -10,15 +10,18 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile import optdb
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable, clone_replace, rewrite_graph
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import MergeOptimizer, in2out
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.shape import ShapeFeature
 from scipy import sparse
 
 from pymc_hybrid.compat import inline_nested_graph
@@ -106,7 +109,7 @@ def detach(outputs: Sequence[Any], stand_ins: Mapping[Variable, Variable]) -> li
     }
     outputs = clone_replace(outputs, frozen)
     if any(map(_has_dims, ancestors(outputs))):
-        outputs = rewrite_graph(outputs, include=("lower_xtensor",), clone=True)
+        outputs = rewrite_graph(outputs, include=("lower_xtensor",))
     return list(outputs)
 
 
@@ -118,6 +121,14 @@ def stabilise(outputs: list[Variable]) -> list[Variable]:
     fgraph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     in2out(local_check_parameter_to_ninf_switch).rewrite(fgraph)
     return list(rewrite_pregrad(fgraph).outputs)
+
+
+def specialise(outputs: list[Variable]) -> list[Variable]:
+    """Finish what ``stabilise`` began: only here does log(1 − sigmoid(x)) stop overflowing."""
+    fgraph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    fgraph.attach_feature(ShapeFeature())
+    optdb["specialize"].query("+fast_run", "-cxx_only").rewrite(fgraph)
+    return list(fgraph.outputs)
 
 
 def gradients(output: Variable, inputs: list[Variable]) -> list[Variable] | None:
@@ -133,19 +144,26 @@ def flatten(graph: Graph) -> Graph:
     fgraph = FunctionGraph(graph.inputs, graph.outputs, clone=True)
     while wrappers := [node for node in fgraph.toposort() if _is_wrapper(node)]:
         for node in wrappers:
-            if isinstance(node.op, Blockwise):
-                opened = node.op.core_op.make_node(*node.inputs).outputs
-            else:
-                opened = inline_nested_graph(node)
-            fgraph.replace_all(list(zip(node.outputs, opened, strict=True)))
+            fgraph.replace_all(list(zip(node.outputs, _opened(node), strict=True)))
     MergeOptimizer().rewrite(fgraph)
     return Graph(list(fgraph.inputs), list(fgraph.outputs))
 
 
 def _is_wrapper(node: Apply) -> bool:
     if isinstance(node.op, Blockwise):
-        return not node.op.batch_ndim(node)
+        return not node.op.batch_ndim(node) or isinstance(node.op.core_op, OpFromGraph)
     return isinstance(node.op, OpFromGraph)
+
+
+def _opened(node: Apply) -> list[Variable]:
+    if not isinstance(node.op, Blockwise):
+        return inline_nested_graph(node)
+    batch_ndim = node.op.batch_ndim(node)
+    if not batch_ndim:
+        return list(node.op.core_op.make_node(*node.inputs).outputs)
+    cores = [pt.tensor(dtype=v.dtype, shape=v.type.shape[batch_ndim:]) for v in node.inputs]
+    outputs = inline_nested_graph(node.op.core_op.make_node(*cores))
+    return list(vectorize_graph(outputs, dict(zip(cores, node.inputs, strict=True))))
 
 
 class InvalidPointError(Exception):

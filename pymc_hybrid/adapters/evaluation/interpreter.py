@@ -11,8 +11,7 @@ import numpy as np
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
-from pytensor.ifelse import IfElse
-from pytensor.tensor.type import TensorType
+from pytensor.tensor.type import DenseTensorType
 
 from pymc_hybrid.adapters.evaluation.elementwise import Kernel, working_dtype
 from pymc_hybrid.adapters.evaluation.graphs import (
@@ -104,17 +103,17 @@ def _store(values: dict[Variable, Any], node: Apply, result: Any) -> None:
 def _needs_compiler(node: Apply) -> bool:
     """Loops compile their inner graph anyway, and ``ifelse`` must not run its other branch."""
     parts = (node.op, getattr(node.op, "core_op", None), getattr(node.op, "scalar_op", None))
-    return any(isinstance(part, HasInnerGraph | IfElse) for part in parts)
+    return any(isinstance(p, HasInnerGraph) or type(p).__name__ == "IfElse" for p in parts)
 
 
 def _widened(value: Any, variable: Variable) -> Any:
-    if isinstance(variable.type, TensorType):
+    if isinstance(variable.type, DenseTensorType):
         return np.asarray(value, working_dtype(variable))
     return value
 
 
 def _narrowed(value: Any, variable: Variable) -> Any:
-    if isinstance(variable.type, TensorType):
+    if isinstance(variable.type, DenseTensorType):
         # A copy, since the Op may need a contiguous array or write to its input.
         return np.array(value, variable.type.dtype, order="C")
     return value

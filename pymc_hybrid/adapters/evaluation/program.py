@@ -23,7 +23,8 @@ COMPILED_CHUNK = 32
 SECONDS_PER_ELEMENT = 0.5e-9
 SECONDS_PER_STEP = 3e-6
 SECONDS_PER_PYTHON_CALL = 5e-6
-SECONDS_TO_COMPILE = 5.0
+SECONDS_TO_COMPILE = 3.0
+SECONDS_TO_COMPILE_NODE = 0.03
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,9 @@ class Program:
         single = any(getattr(node.outputs[0], "dtype", "") == "float32" for node in nodes)
         if not all(_agree(a[-1], b[0], single) for a, b in zip(found, expected, strict=True)):
             return compiled
+        compiling = SECONDS_TO_COMPILE + SECONDS_TO_COMPILE_NODE * len(nodes)
         # No compiler speeds up the user's own Python code.
-        if meter.extra_seconds() * n_points > SECONDS_TO_COMPILE and not self.has_black_box:
+        if meter.extra_seconds() * n_points > compiling and not self.has_black_box:
             return compiled
         return Plan(compiled=False, chunk_size=meter.chunk_size())
 
