@@ -1,4 +1,4 @@
-"""Draw overview.png: two trees on a posterior with three modes, and what each method makes of it."""
+"""Draw overview.png: two trees on a posterior with three modes, and each method's estimate."""
 
 from pathlib import Path
 

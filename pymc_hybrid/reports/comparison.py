@@ -72,6 +72,8 @@ class BayesFactor:
 def bayes_factor(fit_a: Any, fit_b: Any, *, allow_different_data: bool = False) -> BayesFactor:
     """Compute the Bayes factor of one model over another.
 
+    It refuses what :func:`compare` refuses, and warns alike of improper priors that are not shared.
+
     Parameters
     ----------
     fit_a, fit_b : Evidence, InferenceData or DataTree
@@ -82,16 +84,6 @@ def bayes_factor(fit_a: Any, fit_b: Any, *, allow_different_data: bool = False) 
     Returns
     -------
     BayesFactor
-
-    Raises
-    ------
-    EvidenceError
-        If the observed data differ, or a stored result is missing or no longer matches its draws.
-
-    Warns
-    -----
-    EvidenceWarning
-        If the models do not share their improper priors.
     """
     results = _read_fits({"fit_a": fit_a, "fit_b": fit_b}, allow_different_data)
     first, second = results.values()

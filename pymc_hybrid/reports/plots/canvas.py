@@ -8,6 +8,7 @@ from pymc_hybrid.reports.evidence import Evidence
 from pymc_hybrid.reports.record import Record
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Users' names are drawn as they are written, whatever dollar signs they hold.
@@ -25,6 +26,11 @@ def ink() -> Any:
     import matplotlib
 
     return matplotlib.rcParams["text.color"]
+
+
+def backdrop(ax: Axes) -> dict[str, Any]:
+    """A box that keeps a caption legible over lines and points."""
+    return {"facecolor": ax.get_facecolor(), "alpha": 0.8, "linewidth": 0, "pad": 1}
 
 
 def record_of(fit: Any) -> Record:

@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.estimators.base import Overlap, Run
 from pymc_hybrid.problem import Array
-from pymc_hybrid.reports.plots.canvas import PLAIN_TEXT, ink, new_figure, record_of
+from pymc_hybrid.reports.plots.canvas import PLAIN_TEXT, backdrop, ink, new_figure, record_of
 from pymc_hybrid.reports.printing import printable, verdict, with_error
 
 if TYPE_CHECKING:
@@ -201,6 +201,7 @@ def _draw_rows(ax: Axes, rows: Sequence[_Row]) -> None:
             ha=align,
             va="bottom",
             fontsize=10,
+            bbox=backdrop(ax),
         )
     if math.isfinite(rows[0].value):
         ax.axvline(rows[0].value, color=ink(), alpha=0.25, linewidth=1, linestyle="--", zorder=1)

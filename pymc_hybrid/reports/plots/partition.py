@@ -11,7 +11,7 @@ import numpy as np
 from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.partition.leaves import Partition
 from pymc_hybrid.problem import Array
-from pymc_hybrid.reports.plots.canvas import PLAIN_TEXT, ink, new_figure, record_of
+from pymc_hybrid.reports.plots.canvas import PLAIN_TEXT, backdrop, ink, new_figure, record_of
 from pymc_hybrid.reports.printing import printable
 from pymc_hybrid.reports.record import Record, Sample
 
@@ -168,7 +168,7 @@ def _draw_cells(ax: Axes, lower: Array, upper: Array, mass: Array, view: Array) 
                 textcoords="offset points",
                 va="top",
                 fontsize=9,
-                bbox={"facecolor": ax.get_facecolor(), "alpha": 0.8, "linewidth": 0, "pad": 1},
+                bbox=backdrop(ax),
                 annotation_clip=False,
                 zorder=4,
             )
