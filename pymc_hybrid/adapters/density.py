@@ -11,6 +11,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 from pytensor.compile.ops import FromFunctionOp
+from pytensor.tensor.elemwise import CAReduce
 
 from pymc_hybrid.adapters.evaluation.program import Plan, Program
 from pymc_hybrid.adapters.layout import Block
@@ -78,6 +79,8 @@ class _Pickler(cloudpickle.Pickler):
         # An Op made by wrap_py pickles as a name, which a worker cannot look up in a notebook.
         if isinstance(obj, FromFunctionOp):
             return object.__new__, (type(obj),), vars(obj)
+        if isinstance(obj, CAReduce):
+            vars(obj).pop("ufunc", None)  # A cache that may not pickle.
         return super().reducer_override(obj)
 
 

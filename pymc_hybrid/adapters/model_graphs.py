@@ -43,55 +43,49 @@ class ModelGraphs:
         self.blocks = _lay_out(model)
         self.dimension = self.blocks[-1].columns.stop
         self._compile_kwargs = dict(compile_kwargs)
-        self._values = [pt.tensor(b.name, dtype=b.dtype, shape=b.value_shape) for b in self.blocks]
+        self._values = [pt.TensorType(b.dtype, b.value_shape)(b.name) for b in self.blocks]
         stand_ins = dict(zip(model.value_vars, self._values, strict=True))
         terms = detach(_log_density_terms(model), stand_ins)
-        owners = model.free_RVs + model.observed_RVs + model.potentials
+        # One term for each free variable, observed variable and potential. Names need not differ.
+        self.term_names = [v.name for v in model.free_RVs + model.observed_RVs + model.potentials]
         # Summing in float64 keeps a float32 model's rounding to that of its single terms.
-        self._terms = {
-            owner.name: term.astype("float64").sum()
-            for owner, term in zip(owners, terms, strict=True)
-        }
+        self._terms = [term.astype("float64").sum() for term in terms]
         self.transforms = _transforms(model, self.blocks, self._values)
 
         # Only the graph itself shows every change: a custom logp may read data from anywhere.
         signature = Graph(self._values, terms).signature()
-        state = (self.term_names, signature, self._compile_kwargs)
+        state = (self.blocks, signature, self._compile_kwargs)
         if model not in _KEPT or _KEPT[model][0] != state:
             _KEPT[model] = (state, {})
         self._programs = _KEPT[model][1]
 
-    @property
-    def term_names(self) -> list[str]:
-        """The free variables, then the observed ones, then the potentials."""
-        return list(self._terms)
-
     def log_density(self) -> Program:
         """The whole log density, Jacobians included."""
-        return self.sum_of(self.term_names, self._compile_kwargs)
+        return self._program(range(len(self._terms)), self._compile_kwargs)
 
     def log_likelihood(self) -> Program:
         """The terms of the observed variables and the potentials."""
-        return self.sum_of(self.term_names[len(self.blocks) :], self._compile_kwargs)
+        return self._program(range(len(self.blocks), len(self._terms)), self._compile_kwargs)
 
-    def sum_of(
-        self, names: Sequence[str], compile_kwargs: Mapping[str, Any] | None = None
-    ) -> Program:
+    def term(self, position: int) -> Program:
+        """A single term, by its position in ``term_names``."""
+        return self._program(range(position, position + 1), {})
+
+    def _program(self, positions: range, compile_kwargs: Mapping[str, Any]) -> Program:
         def build() -> Program:
-            graph = self._stable_sum(names)
+            graph = self._stable_sum(positions)
             return Program(Graph(graph.inputs, specialise(graph.outputs)), compile_kwargs)
 
-        return self._kept((tuple(names), bool(compile_kwargs)), build)
+        return self._kept((positions, bool(compile_kwargs)), build)
 
-    def _stable_sum(self, names: Sequence[str]) -> Graph:
+    def _stable_sum(self, positions: range) -> Graph:
         def build() -> Graph:
-            outputs = stabilise(
-                [sum((self._terms[name] for name in names), pt.zeros((), "float64"))]
-            )
+            total = sum((self._terms[i] for i in positions), pt.zeros((), "float64"))
+            outputs = stabilise([total])
             _refuse_randomness(outputs)
             return Graph(self._values, outputs)
 
-        return self._kept(("stable", *names), build)
+        return self._kept(positions, build)
 
     def log_density_with_gradient(self) -> Program | None:
         """The log density and then its gradient along each continuous block, if it has one."""
@@ -103,7 +97,7 @@ class ModelGraphs:
             if not continuous:
                 return None
             # A specialised Op may lack the gradient that its general form has.
-            (general,) = self._stable_sum(self.term_names).outputs
+            (general,) = self._stable_sum(range(len(self._terms))).outputs
             slopes = gradients(value, continuous) or gradients(general, continuous)
             if slopes is None:
                 return None
@@ -143,7 +137,7 @@ def _transforms(
 ) -> dict[str, Transform]:
     # Left in the graph, a parent would be drawn afresh from its prior.
     parents = {
-        rv: pt.tensor(block.name, dtype=rv.type.dtype, shape=block.shape)
+        rv: pt.TensorType(rv.type.dtype, block.shape)(block.name)
         for rv, block in zip(model.free_RVs, blocks, strict=True)
     }
     observed = {rv: as_tensor(model.rvs_to_values[rv]) for rv in model.observed_RVs}

@@ -63,12 +63,12 @@ def _outside_walls(block: Block, position: Array, bounds: Array, graphs: ModelGr
     if block.discrete:
         outside |= values != np.rint(values)
     # Walls that move with other variables show only in the prior's density.
-    return outside if outside.any() else _not_finite(block.name, position, graphs)
+    return outside if outside.any() else _not_finite(graphs.blocks.index(block), position, graphs)
 
 
-def _not_finite(term: str, position: Array, graphs: ModelGraphs) -> Array:
+def _not_finite(term: int, position: Array, graphs: ModelGraphs) -> Array:
     arrays = [block.take(position) for block in graphs.blocks]
-    return ~np.isfinite(graphs.sum_of([term]).run_once(arrays, [()])[0])
+    return ~np.isfinite(graphs.term(term).run_once(arrays, [()])[0])
 
 
 def finite_log_density(
@@ -79,8 +79,8 @@ def finite_log_density(
     if np.isfinite(values).all():
         return values
     row = rows[np.isfinite(values).argmin()]
-    at_fault = (term for term in graphs.term_names if _not_finite(term, position[[row]], graphs)[0])
-    name = next(at_fault, None)
+    terms = enumerate(graphs.term_names)
+    name = next((name for i, name in terms if _not_finite(i, position[[row]], graphs)[0]), None)
     where = describe_rows(np.arange(len(position)) == row, per_chain)
     raise EvidenceError(
         f"The log density of {f'{name!r}' if name else 'the model'} is not finite at {where}: a "

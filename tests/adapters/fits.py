@@ -1,7 +1,10 @@
 """Fits made by hand, and a density from PyMC's own code, so that most tests compile nothing."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 from pytensor.compile.mode import Mode
 
@@ -44,6 +47,17 @@ def fit_of(draws, chains=2, dims=None, **stats):
 def problem_of(idata, model, **options):
     options = {"allow_improper": True, "compile_kwargs": None, **options}
     return build_problem(idata, model, rng=np.random.default_rng(0), **options)
+
+
+def unfolded_problem(idata, model, **options):
+    """The problem before any folding of mirror modes, which has tests of its own."""
+    with patch("pymc_hybrid.adapters.build.fold_mirror_modes", lambda problem, *_: problem):
+        return problem_of(idata, model, **options)
+
+
+def without_compiler():
+    """A context for samplers that take far longer to compile than to run."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE")
 
 
 def scattered_fit(model, n_draws=12, spread=0.3):

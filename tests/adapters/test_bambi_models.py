@@ -5,7 +5,7 @@ from scipy import stats
 
 from pymc_hybrid import EvidenceError, compute_log_evidence
 from pymc_hybrid.compat import get_group
-from tests.adapters.fits import from_groups, problem_of
+from tests.adapters.fits import from_groups, unfolded_problem, without_compiler
 
 bmb = pytest.importorskip("bambi")
 
@@ -52,14 +52,15 @@ def categorical():
 @pytest.mark.parametrize("build", [distributional, categorical])
 def test_the_sampled_variables_are_restored(build):
     model = build()
-    idata = model.fit(draws=20, tune=30, **FIT)
+    with without_compiler():
+        idata = model.fit(20, 10, inference_method="pymc", max_treedepth=2, step_scale=0.01, **FIT)
     sample_stats = get_group(idata, "sample_stats")
     stored = sample_stats["lp" if "lp" in sample_stats else "logp"].to_numpy().ravel()
     before = get_group(idata, "posterior").copy(deep=True)
     without_attrs = from_groups(posterior=before.drop_attrs())
     unbuilt = build()
     for fit, given in ((idata, model), (without_attrs, unbuilt)):
-        problem = problem_of(fit, given)
+        problem = unfolded_problem(fit, given)
         found = problem.density(problem.draws.reshape(40, -1), gradient=False)[0]
         np.testing.assert_allclose(found, stored, rtol=1e-9)
         assert any("Bambi chose the priors of 'Intercept'" in note for note in problem.notes)

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import stats
 
 from pymc_hybrid import EvidenceError
-from tests.adapters.fits import dataset, from_groups, problem_of
+from tests.adapters.fits import dataset, from_groups, unfolded_problem
 
 Y = np.array([0.3, -1.2, 2.0])
 RNG = np.random.default_rng(0)
@@ -53,7 +53,7 @@ def fit(draws=DRAWS, **sample_stats):
     ids=["rounded", "nutpie", "energy", "float32", "two NUTS", "gaps", "slice", "gibbs", "none"],
 )
 def test_a_valid_fit_passes_in_silence(sample_stats):
-    problem = problem_of(fit(**sample_stats), build())
+    problem = unfolded_problem(fit(**sample_stats), build())
     np.testing.assert_allclose(problem.density(problem.draws[0], gradient=False)[0], LP[:100])
     assert not problem.warnings
 
@@ -62,29 +62,29 @@ def test_a_valid_fit_passes_in_silence(sample_stats):
 @pytest.mark.parametrize("prior_sd", [1.05, 10])
 def test_another_model_is_refused(name, prior_sd):
     with pytest.raises(EvidenceError, match="do not belong together"):
-        problem_of(fit(**{name: LP}), build(prior_sd))
+        unfolded_problem(fit(**{name: LP}), build(prior_sd))
 
 
 def test_one_chain_of_another_fit_is_refused():
     with pytest.raises(EvidenceError, match="do not belong together"):
-        problem_of(fit(lp=LP + 2 * (np.arange(400) >= 300)), build())
+        unfolded_problem(fit(lp=LP + 2 * (np.arange(400) >= 300)), build())
 
 
 @pytest.mark.parametrize("sample_stats", [{"lp": LP}, {}], ids=["with lp", "without"])
 @pytest.mark.parametrize("change", [{"data": Y + 0.1}, {"noise": np.full(3, 2.0)}])
 def test_data_set_after_sampling_are_refused_until_set_back(sample_stats, change):
     model, idata = build(), fit(**sample_stats)
-    before = problem_of(idata, model)
+    before = unfolded_problem(idata, model)
     pm.set_data(change, model=model)
     with pytest.raises(EvidenceError, match=r"pm\.set_data"):
-        problem_of(idata, model)
+        unfolded_problem(idata, model)
     pm.set_data({"data": Y, "noise": np.ones(3)}, model=model)
-    assert problem_of(idata, model).provenance == before.provenance
+    assert unfolded_problem(idata, model).provenance == before.provenance
 
 
 def test_the_data_fingerprint_is_the_models():
     model = build()
     bare = from_groups(posterior=dataset(DRAWS))
-    before = problem_of(bare, model).provenance.data_fingerprint
+    before = unfolded_problem(bare, model).provenance.data_fingerprint
     pm.set_data({"data": Y + 1}, model=model)
-    assert problem_of(bare, model).provenance.data_fingerprint not in ("", before)
+    assert unfolded_problem(bare, model).provenance.data_fingerprint not in ("", before)

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.adapters import density as density_module
-from tests.adapters.fits import PYTHON, fit_of, problem_of, scattered_fit
+from tests.adapters.fits import PYTHON, fit_of, scattered_fit, unfolded_problem
 from tests.adapters.zoo import ZOO
 
 SPREAD = np.linspace(0.1, 0.9, 12)
@@ -37,7 +37,7 @@ def assert_gradient_matches_differences(problem, point):
 def test_points_and_density_are_those_of_pymc(name):
     model = ZOO[name]()
     points, lp, idata = scattered_fit(model)
-    problem = problem_of(idata, model)
+    problem = unfolded_problem(idata, model)
     draws = problem.draws.reshape(points.shape)
 
     np.testing.assert_allclose(np.where(problem.discrete, draws.round(), draws), points, atol=1e-8)
@@ -55,7 +55,7 @@ def test_far_tails_keep_their_mass():
     with pm.Model() as model:
         pm.Beta("p", 0.05, 0.05)
         pm.Bernoulli("y", logit_p=pm.Flat("x"), observed=[0, 1])
-    problem = problem_of(fit_of({"p": SPREAD, "x": SPREAD}), model)
+    problem = unfolded_problem(fit_of({"p": SPREAD, "x": SPREAD}), model)
     points = np.array([[-100, -100], [100, 100], [40, 40], [700, 700]], dtype=float)
     values, gradients = problem.density(points, gradient=True)
     np.testing.assert_allclose(values + 1.05 * np.abs(points[:, 0]), -special.betaln(0.05, 0.05))
@@ -65,11 +65,15 @@ def test_far_tails_keep_their_mass():
 def test_a_scan_is_compiled():
     with pm.Model() as model:
         rate = pm.Beta("rate", 2, 2)
-        path, _ = pytensor.scan(
-            lambda x, r: x * r, outputs_info=rate, non_sequences=rate, n_steps=4
+        path = pytensor.scan(
+            lambda x, r: x * r,
+            outputs_info=rate,
+            non_sequences=rate,
+            n_steps=4,
+            return_updates=False,
         )
         pm.Normal("y", path, observed=np.zeros(4))
-    problem = problem_of(fit_of({"rate": SPREAD}), model)
+    problem = unfolded_problem(fit_of({"rate": SPREAD}), model)
     powers = SPREAD[:, None] ** np.arange(2, 6)
     expected = stats.beta(2, 2).logpdf(SPREAD) + np.log(SPREAD * (1 - SPREAD))
     expected += stats.norm.logpdf(powers).sum(axis=1)
@@ -80,18 +84,18 @@ def test_a_scan_is_compiled():
 def test_compile_kwargs_are_honoured():
     model = ZOO["regression"]()
     points, lp, idata = scattered_fit(model)
-    problem = problem_of(idata, model, compile_kwargs={"mode": PYTHON})
+    problem = unfolded_problem(idata, model, compile_kwargs={"mode": PYTHON})
     assert problem.density.value[1].compiled
     np.testing.assert_allclose(values_at(problem, points), lp)
     assert_gradient_matches_differences(problem, points[0])
     with pytest.raises(EvidenceError, match="compile_kwargs"):
-        problem_of(idata, model, compile_kwargs={"mode": "no such mode"})
+        unfolded_problem(idata, model, compile_kwargs={"mode": "no such mode"})
 
 
 def test_the_plan_follows_the_work_asked_for():
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("mu"), observed=np.zeros(50_000))
-    program, plan = problem_of(fit_of({"mu": SPREAD}), model).density.value
+        pm.Normal("y", pm.Normal("mu"), observed=np.linspace(0, 1, 50_000))
+    program, plan = unfolded_problem(fit_of({"mu": SPREAD}), model).density.value
     assert plan.chunk_size == 1
     assert not program.plan([SPREAD[:2]], n_points=100).compiled
     assert program.plan([SPREAD[:2]], n_points=10**7).compiled
@@ -104,7 +108,7 @@ def test_an_invalid_point_spoils_only_itself(check_bounds, gradient):
         scale, rho = pm.Normal("scale"), pm.Normal("rho")
         pm.Normal("y", 0, scale, observed=[0.3, 0.4])
         pm.MvNormal("z", np.zeros(2), pt.stacklists([[1, rho], [rho, 1]]), observed=[0.1, 0.2])
-    problem = problem_of(fit_of({"scale": SPREAD, "rho": SPREAD}), model)
+    problem = unfolded_problem(fit_of({"scale": SPREAD, "rho": SPREAD}), model)
     values = values_at(problem, [[-1, 0], [1, 0.5], [1, 2], [np.nan, 0], [2, 0]], gradient)
     assert np.array_equal(np.isneginf(values), [True, False, True, True, False])
     np.testing.assert_allclose(values[[1, 4]], values_at(problem, [[1, 0.5], [2, 0]]))
@@ -117,7 +121,7 @@ def test_an_index_out_of_range_has_no_density(mode):
         k = pm.Poisson("k", 1, shape=1)
         pm.Normal("y", pt.as_tensor(table)[k] + pt.as_tensor(table)[k[0]], observed=[0.5])
     idata = fit_of({"k": np.arange(12)[:, None] % 3})
-    problem = problem_of(idata, model, compile_kwargs=mode and {"mode": mode})
+    problem = unfolded_problem(idata, model, compile_kwargs=mode and {"mode": mode})
     values = values_at(problem, [[2.2], [3], [-1], [1e9], [-1e9], [1e30], [0.4]])
     expected = stats.poisson(1).logpmf([2, 0]) + stats.norm.logpdf(0.5, [4, 0])
     np.testing.assert_allclose(values, [expected[0], *[-np.inf] * 5, expected[1]])
@@ -128,7 +132,9 @@ def test_shapes_may_change_from_point_to_point():
     with pm.Model() as model:
         k, x = pm.DiscreteUniform("k", 1, 3), pm.Normal("x", shape=3)
         pm.Potential("mean_of_first_k", x[:k].mean())
-    problem = problem_of(fit_of({"k": np.ones(12, int), "x": np.outer(SPREAD, [1, 2, 3])}), model)
+    problem = unfolded_problem(
+        fit_of({"k": np.ones(12, int), "x": np.outer(SPREAD, [1, 2, 3])}), model
+    )
     values = values_at(problem, [[k, 1, 2, 6] for k in (1, 2, 3)])
     np.testing.assert_allclose(values - values[0], [0, 0.5, 2], atol=1e-12)
 
@@ -146,7 +152,7 @@ def black_box_model():
 
 
 def test_a_black_box_has_no_gradient_and_its_errors_reach_the_user():
-    problem = problem_of(fit_of({"x": SPREAD}), black_box_model())
+    problem = unfolded_problem(fit_of({"x": SPREAD}), black_box_model())
     assert not problem.density.has_gradient
     expected = stats.norm.logpdf(SPREAD) - 2 * (SPREAD - 1) ** 2
     np.testing.assert_allclose(values_at(problem, SPREAD[:, None]), expected)
@@ -155,7 +161,7 @@ def test_a_black_box_has_no_gradient_and_its_errors_reach_the_user():
 
 
 def test_threads_may_share_a_density():
-    problem = problem_of(fit_of({"x": SPREAD}), black_box_model())
+    problem = unfolded_problem(fit_of({"x": SPREAD}), black_box_model())
     batches = np.random.default_rng(0).normal(size=(8, 300, 1))
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda batch: values_at(problem, batch), batches))
@@ -165,7 +171,7 @@ def test_threads_may_share_a_density():
 def test_a_worker_prepares_a_density_once_and_keeps_only_a_few():
     model = black_box_model()
     pickles = [
-        cloudpickle.dumps(problem_of(fit_of({"x": SPREAD}), model).density)
+        cloudpickle.dumps(unfolded_problem(fit_of({"x": SPREAD}), model).density)
         for _ in range(density_module.KEPT_BY_WORKER + 1)
     ]
     first = pickle.loads(pickles[0])
@@ -180,7 +186,7 @@ def test_the_likelihood_leaves_out_priors_and_jacobians():
         sigma = pm.HalfNormal("sigma")
         pm.Normal("y", 0, sigma, observed=0.7)
         pm.Potential("extra", -sigma)
-    problem = problem_of(fit_of({"sigma": SPREAD}), model)
+    problem = unfolded_problem(fit_of({"sigma": SPREAD}), model)
     found = problem.log_likelihood(np.log(SPREAD)[:, None])
     np.testing.assert_allclose(found, stats.norm.logpdf(0.7, 0, SPREAD) - SPREAD)
 
@@ -192,11 +198,11 @@ def test_programs_are_kept_until_anything_changes():
         data = pm.Data("data", np.zeros(2))
         pm.CustomDist("y", mu, logp=lambda y, mu: -abs(y - mu - outside["shift"]), observed=data)
     idata = fit_of({"mu": SPREAD})
-    first = problem_of(idata, model)
-    assert problem_of(idata, model).density.value[0] is first.density.value[0]
+    first = unfolded_problem(idata, model)
+    assert unfolded_problem(idata, model).density.value[0] is first.density.value[0]
 
     def drop():
-        return (values_at(first, [[0]]) - values_at(problem_of(idata, model), [[0]]))[0]
+        return (values_at(first, [[0]]) - values_at(unfolded_problem(idata, model), [[0]]))[0]
 
     pm.set_data({"data": np.ones(2)}, model=model)
     assert drop() == pytest.approx(2)
@@ -209,7 +215,7 @@ def test_programs_are_kept_until_anything_changes():
 
 def test_the_cache_does_not_keep_a_model_alive():
     model = ZOO["regression"]()
-    problem = problem_of(scattered_fit(model)[2], model)
+    problem = unfolded_problem(scattered_fit(model)[2], model)
     reference = weakref.ref(model)
     del model
     gc.collect()
@@ -220,7 +226,7 @@ def test_the_cache_does_not_keep_a_model_alive():
 def float32_problem(observed):
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
         pm.Normal("y", 0, pm.HalfNormal("sigma"), observed=observed.astype("float32"))
-    return problem_of(fit_of({"sigma": (1 + SPREAD).astype("float32")}), model)
+    return unfolded_problem(fit_of({"sigma": (1 + SPREAD).astype("float32")}), model)
 
 
 def test_float32_is_accurate_or_flagged():

@@ -8,7 +8,7 @@ from pymc.distributions import transforms
 
 from pymc_hybrid import EvidenceError, limits
 from pymc_hybrid.compat import get_group
-from tests.adapters.fits import dataset, fit_of, from_groups, problem_of
+from tests.adapters.fits import dataset, fit_of, from_groups, unfolded_problem
 
 SPREAD = np.linspace(0.1, 0.9, 12)
 
@@ -32,13 +32,15 @@ def square():
 @given(st.permutations(["chain", "draw", "row", "column", "plain_dim_0", "plain_dim_1"]))
 def test_dimensions_and_labels_are_matched_by_name(square, order):
     model, posterior, expected = square
-    problem = problem_of(from_groups(posterior=posterior.transpose(*order).sortby("row")), model)
+    problem = unfolded_problem(
+        from_groups(posterior=posterior.transpose(*order).sortby("row")), model
+    )
     np.testing.assert_allclose(problem.draws, expected.reshape(2, 6, 9))
 
 
 def test_coordinates_are_named_as_the_user_knows_them(square):
     model, posterior, _ = square
-    problem = problem_of(from_groups(posterior=posterior), model)
+    problem = unfolded_problem(from_groups(posterior=posterior), model)
     assert problem.names[:2] == ("named[b, <x>]", "named[b, y]")
     assert problem.names[-2:] == ("plain[1, 1]", "sigma")
     assert problem.transforms == ("",) * 8 + ("log",)
@@ -48,7 +50,7 @@ def test_coordinates_are_named_as_the_user_knows_them(square):
 def test_one_chain_without_its_dimension_and_the_model_in_context(square):
     model, posterior, expected = square
     with model:
-        problem = problem_of(
+        problem = unfolded_problem(
             from_groups(posterior=xr.concat([posterior] * 2, "draw").sel(chain=1)), None
         )
     np.testing.assert_allclose(problem.draws[0, :6], expected[6:])
@@ -59,7 +61,10 @@ def test_a_sub_model_stands_for_the_whole():
         pm.Normal("x")
         with pm.Model("part") as part:
             pm.Normal("x")
-    assert problem_of(fit_of({"x": SPREAD, "part::x": SPREAD}), part).names == ("x", "part::x")
+    assert unfolded_problem(fit_of({"x": SPREAD, "part::x": SPREAD}), part).names == (
+        "x",
+        "part::x",
+    )
 
 
 def with_value(posterior, name, value):
@@ -87,7 +92,7 @@ def with_value(posterior, name, value):
 def test_bad_draws_are_refused_by_name(square, edit, message):
     model, posterior, _ = square
     with pytest.raises(EvidenceError, match=message):
-        problem_of(from_groups(posterior=edit(posterior)), model)
+        unfolded_problem(from_groups(posterior=edit(posterior)), model)
 
 
 def test_missing_parts_are_refused(square, monkeypatch):
@@ -95,20 +100,20 @@ def test_missing_parts_are_refused(square, monkeypatch):
     idata = from_groups(posterior=posterior)
     for not_a_fit in (from_groups(prior=posterior), posterior, None, model):
         with pytest.raises(EvidenceError, match="no posterior group"):
-            problem_of(not_a_fit, model)
+            unfolded_problem(not_a_fit, model)
     with pytest.raises(EvidenceError, match="There is no model"):
-        problem_of(idata, None)
+        unfolded_problem(idata, None)
     with pytest.raises(EvidenceError, match="A str is no model"):
-        problem_of(idata, "model")
+        unfolded_problem(idata, "model")
     with pytest.raises(EvidenceError, match="compile_kwargs"):
-        problem_of(idata, model, compile_kwargs="NUMBA")
+        unfolded_problem(idata, model, compile_kwargs="NUMBA")
     with pm.Model() as fixed:
         pm.Normal("y", observed=1)
     with pytest.raises(EvidenceError, match="no free variables"):
-        problem_of(idata, fixed)
+        unfolded_problem(idata, fixed)
     monkeypatch.setattr(limits, "MAX_VALUES", 100)
     with pytest.raises(EvidenceError, match="exceed the limit"):
-        problem_of(idata, model)
+        unfolded_problem(idata, model)
 
 
 @pytest.mark.parametrize(
@@ -129,14 +134,14 @@ def test_a_single_draw_outside_the_support_is_found(define, good, bad):
     x = np.array([good] * 1000, dtype=float)
     x[501] = bad
     with pytest.raises(EvidenceError, match=r"'x' .* draw 1 of chain 1"):
-        problem_of(fit_of({"x": x, "top": np.ones(1000)}), model)
+        unfolded_problem(fit_of({"x": x, "top": np.ones(1000)}), model)
 
 
 def test_impossible_data_are_named():
     with pm.Model() as model:
         pm.Uniform("y", 0, pm.HalfNormal("top"), observed=0.5)
     with pytest.raises(EvidenceError, match="log density of 'y' is not finite"):
-        problem_of(fit_of({"top": SPREAD}), model)
+        unfolded_problem(fit_of({"top": SPREAD}), model)
 
 
 def test_a_transform_that_does_not_invert_is_refused():
@@ -147,7 +152,7 @@ def test_a_transform_that_does_not_invert_is_refused():
     with pm.Model() as model:
         pm.HalfNormal("x", default_transform=Careless())
     with pytest.raises(EvidenceError, match="'x' does not come back"):
-        problem_of(fit_of({"x": SPREAD}), model)
+        unfolded_problem(fit_of({"x": SPREAD}), model)
 
 
 @pytest.fixture(scope="module")
@@ -163,19 +168,19 @@ def test_stored_unconstrained_draws_rescue_those_on_the_edge(share_model, group)
     groups = {"posterior": dataset({"p": 1 / (1 + np.exp(-logits))}).isel(draw=slice(1, None, 2))}
     stored = dataset({"p_logodds__": logits})
     groups[group] = groups[group].merge(stored, join="left") if group in groups else stored
-    problem = problem_of(from_groups(**groups), share_model)
+    problem = unfolded_problem(from_groups(**groups), share_model)
     assert np.array_equal(problem.draws.ravel(), logits[1::2])
     assert not problem.warnings
 
 
 def test_stored_draws_of_another_transform_are_passed_over(share_model):
-    problem = problem_of(fit_of({"p": SPREAD, "p_logodds__": SPREAD}), share_model)
+    problem = unfolded_problem(fit_of({"p": SPREAD, "p_logodds__": SPREAD}), share_model)
     np.testing.assert_allclose(problem.draws.ravel(), np.log(SPREAD / (1 - SPREAD)))
 
 
 def test_draws_blurred_by_rounding_are_flagged(share_model):
     shares = 1 / (1 + np.exp(-np.linspace(0, 36, 12)))
-    (warning,) = problem_of(fit_of({"p": shares}), share_model).warnings
+    (warning,) = unfolded_problem(fit_of({"p": shares}), share_model).warnings
     assert "'p'" in warning
     assert "include_transformed" in warning
 
@@ -186,11 +191,13 @@ def test_divergences_are_counted_among_the_draws_that_were_kept():
     posterior = dataset({"x": np.linspace(-1, 1, 24)})
     stats = dataset({"diverging": np.arange(24) % 12 < 3})
     assert (
-        problem_of(from_groups(posterior=posterior, sample_stats=stats), model).divergent_share
+        unfolded_problem(
+            from_groups(posterior=posterior, sample_stats=stats), model
+        ).divergent_share
         == 0.25
     )
     kept = from_groups(posterior=posterior.isel(draw=slice(2, None)), sample_stats=stats)
-    assert problem_of(kept, model).divergent_share == 0.1
+    assert unfolded_problem(kept, model).divergent_share == 0.1
 
 
 def test_the_fit_is_left_as_it_was():
@@ -199,5 +206,5 @@ def test_the_fit_is_left_as_it_was():
         pm.VonMises("angle", 0, 1)
     idata = fit_of({"k": np.arange(12.0), "angle": 7 * SPREAD})
     before = get_group(idata, "posterior").copy(deep=True)
-    problem_of(idata, model)
+    unfolded_problem(idata, model)
     xr.testing.assert_identical(get_group(idata, "posterior"), before)

@@ -1,5 +1,7 @@
 """Every source of draws, on one normal model with a closed-form evidence."""
 
+from contextlib import nullcontext
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -10,7 +12,7 @@ from scipy import stats
 
 from pymc_hybrid import EvidenceError, compute_log_evidence
 from pymc_hybrid.compat import get_group
-from tests.adapters.fits import from_groups
+from tests.adapters.fits import from_groups, without_compiler
 
 Y = np.random.default_rng(0).normal(1, 2, 20)
 TRUTH = stats.multivariate_t(np.zeros(20), 2 / 3 * (np.eye(20) + 1), df=6).logpdf(Y)
@@ -21,7 +23,12 @@ CHAINS = {"draws": 600, "tune": 400, "chains": 2, "cores": 1, **QUIET}
 def build():
     with pm.Model() as model:
         tau = pm.Gamma("tau", 3, 2)
-        pm.Normal("y", pm.Normal("mu", 0, tau=tau), tau=tau, observed=pm.Data("data", pm.floatX(Y)))
+        pm.Normal(
+            "y",
+            pm.Normal("mu", 0, tau=tau),
+            tau=tau,
+            observed=pm.Data("data", Y.astype(pytensor.config.floatX)),
+        )
     return model
 
 
@@ -73,15 +80,18 @@ SOURCES = {
 }
 
 
+APPROXIMATE = ("advi", "laplace", "pathfinder")
+
+
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_gives_the_evidence(model, source):
     sample, stores_log_density = SOURCES[source]
-    with model:
+    with model, without_compiler() if source in APPROXIMATE else nullcontext():
         idata = sample(model)
     assert_right(idata, model)
     if stores_log_density:
         with build() as other:
-            pm.Potential("tilt", other.mu)
+            pm.Potential("tilt", 2 * other.mu)
         with pytest.raises(EvidenceError, match="do not belong together"):
             compute_log_evidence(idata, model=other)
 
@@ -120,6 +130,8 @@ def test_an_edited_fit_gives_the_evidence(model, nuts_fit, edit):
 @pytest.mark.parametrize("storage", ["netcdf", "zarr"])
 def test_a_reloaded_fit_gives_the_evidence_with_a_rebuilt_model(nuts_fit, storage, tmp_path):
     pytest.importorskip("zarr" if storage == "zarr" else "h5netcdf")
+    if storage == "zarr" and not isinstance(nuts_fit, xr.DataTree):
+        pytest.skip("ArviZ 0 needs zarr 2, which current xarray cannot write")
     path = str(tmp_path / f"fit.{storage}")
     getattr(nuts_fit, f"to_{storage}")(path)
     assert_right(getattr(az, f"from_{storage}")(path), build())

@@ -5,7 +5,7 @@ from pymc.distributions import transforms
 from scipy import special, stats
 
 from pymc_hybrid import EvidenceError, compute_log_evidence
-from tests.adapters.fits import fit_of, problem_of
+from tests.adapters.fits import fit_of, unfolded_problem
 
 INF = np.inf
 
@@ -47,7 +47,7 @@ def assert_evidence(draws, model, truth):
 def test_known_supports_become_bounds(define, value, bounds):
     with pm.Model() as model:
         define()
-    problem = problem_of(fit_of({"x": np.array([value] * 12), "top": np.ones(12)}), model)
+    problem = unfolded_problem(fit_of({"x": np.array([value] * 12), "top": np.ones(12)}), model)
     np.testing.assert_allclose(problem.bounds[-len(bounds) :], bounds)
 
 
@@ -66,7 +66,7 @@ def test_an_ordered_angle_is_refused():
     with pm.Model() as model:
         pm.VonMises("x", 0, 1, shape=2, transform=transforms.ordered)
     with pytest.raises(EvidenceError, match="'x'"):
-        problem_of(fit_of({"x": np.tile([0.0, 1.0], (12, 1))}), model)
+        unfolded_problem(fit_of({"x": np.tile([0.0, 1.0], (12, 1))}), model)
 
 
 def test_a_posterior_against_a_wall():
@@ -98,5 +98,5 @@ def test_too_many_discrete_parameters_are_flagged():
     with pm.Model() as model:
         pm.Bernoulli("on", 0.5, shape=200)
     draws = np.random.default_rng(0).integers(2, size=(40, 200))
-    (warning,) = problem_of(fit_of({"on": draws}), model).warnings
+    (warning,) = unfolded_problem(fit_of({"on": draws}), model).warnings
     assert "200 uncertain discrete parameters (in 'on')" in warning

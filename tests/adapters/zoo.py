@@ -28,7 +28,7 @@ def in_model(define):
 @in_model
 def regression():
     beta = pm.StudentT("beta", pm.Gamma("nu", 2, 0.5), dims="a")
-    pm.Normal("y", pm.Data("X", X) @ beta, pm.HalfCauchy("sigma", 1), observed=pm.Data("Y", Y))
+    pm.Normal("y", pm.Data("X", X) @ beta, pm.HalfCauchy("1|long", 1), observed=pm.Data("Y", Y))
 
 
 @in_model
@@ -110,7 +110,9 @@ def array_algebra():
         pytensor.sparse.structured_dot(pytensor.sparse.as_sparse(sparse.csr_matrix(X)), x).sum(),
         pt.log((x > 0).sum() + (x[0] > 0) + (x[1] > 0) + 1).sum(),
     ]
-    pm.Potential("algebra", -(pt.stack(pieces) ** 2) / 10)
+    penalty = -(pt.stack(pieces) ** 2) / 10
+    pm.Potential("once", penalty)
+    pm.Potential("again", penalty)
 
 
 @in_model
