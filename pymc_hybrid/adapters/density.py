@@ -80,7 +80,8 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(obj, FromFunctionOp):
             return object.__new__, (type(obj),), vars(obj)
         if isinstance(obj, CAReduce):
-            vars(obj).pop("ufunc", None)  # A cache that may not pickle.
+            for cache in ("ufunc", "_ufunc"):  # It may not pickle, and is rebuilt on demand.
+                vars(obj).pop(cache, None)
         return super().reducer_override(obj)
 
 
