@@ -21,6 +21,8 @@ _MAX_ROWS = 8
 _N_PROBES = 15
 # Draws in each of a few chains that show whether two components ever change places.
 _N_WATCHED, _N_WATCHED_CHAINS = 250, 4
+# A wide model has fewer watched, for speed; 30 independent draws still cross many times.
+_WATCHED_ENTRIES, _MIN_WATCHED = 100_000, 30
 # Independent draws of one mode change sides half the time, and even slow chains a tenth.
 _MIN_CROSSING_RATE = 0.05
 # A log-concave density has no dip between a point and its image. One nat is a visible one.
@@ -83,8 +85,9 @@ class Prober:
     def __init__(self, problem: Problem, precision: float, rng: np.random.Generator) -> None:
         self.problem, self._precision, self._rng = problem, precision, rng
         self._is_angle = np.array(problem.transforms) == "circular"
-        per_chain = problem.draws.shape[1]
-        self._watched = problem.draws[:_N_WATCHED_CHAINS, :: -(-per_chain // _N_WATCHED)]
+        _, per_chain, d = problem.draws.shape
+        n_watched = np.clip(_WATCHED_ENTRIES // d, _MIN_WATCHED, _N_WATCHED)
+        self._watched = problem.draws[:_N_WATCHED_CHAINS, :: -(-per_chain // n_watched)]
         self.points = problem.draws[0, np.linspace(per_chain - 1, 0, _N_PROBES).astype(int)]
         self._values = self._evaluate(self.points)
         # Reordering a sum of many terms moves it by some hundred roundings.

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import splu
 from scipy.special import gammaln
 
+from pymc_hybrid.adapters.evaluation.constants import evaluate_constant
 from pymc_hybrid.adapters.priors.findings import Findings
 from pymc_hybrid.adapters.priors.laws import Law
 from pymc_hybrid.adapters.priors.mass import (
@@ -20,7 +21,7 @@ from pymc_hybrid.adapters.priors.mass import (
     NotConstantError,
     reachable_mass,
 )
-from pymc_hybrid.adapters.priors.probe import Conditional, evaluate, free_parents, shape_of
+from pymc_hybrid.adapters.priors.probe import Conditional, evaluate, fixed_shape, free_parents
 from pymc_hybrid.adapters.priors.steps import covers_support
 from pymc_hybrid.adapters.priors.support import describe_dependence, describe_failure
 from pymc_hybrid.errors import EvidenceError
@@ -86,7 +87,7 @@ def _has_known_fault(family: str) -> bool | None:
         # Both the sum and the difference of the two values are standard normal.
         variable, point = pm.ICAR.dist(_ONE_EDGE, zero_sum_stdev=0.5), np.zeros(2)
         right, excess = -math.log(math.pi), _icar_excess(_ONE_EDGE, 1.0)
-    found = evaluate(pm.logp(variable, pt.as_tensor(point)).sum())[0] - right
+    found = np.sum(evaluate_constant(pm.logp(variable, pt.as_tensor(point)))) - right
     if abs(found) < NEGLIGIBLE:
         return False
     return True if abs(found - excess) < NEGLIGIBLE else None
@@ -95,7 +96,7 @@ def _has_known_fault(family: str) -> bool | None:
 def _excess(model: pm.Model, name: str, family: str, law: Law, findings: Findings) -> float:
     """The log of what PyMC's density integrates to."""
     inputs = law.variable.owner.inputs
-    n_copies = math.prod(shape_of(law.variable)[: -law.op.ndim_supp])
+    n_copies = math.prod(fixed_shape(law.variable)[: -law.op.ndim_supp])
 
     def fixed(what: str, remedy: str, *parameters: Variable) -> list[Array]:
         if parents := free_parents(model, parameters):

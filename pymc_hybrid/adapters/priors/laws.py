@@ -90,7 +90,8 @@ def read_law(variable: Variable, named: Collection[Variable]) -> Law:
     variable = _unwrap(variable, ())
     node = variable.owner
     op = node.op.core_op if is_a(node.op, "XRV") else node.op
-    author = _author(type(op))
+    op_type: type = type(op)
+    author = _author(op_type)
     inner = [_unwrap(source, named) for source in node.inputs]
     inner = [source for source in inner if source not in named and _is_random(source)]
     flattened = False

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,13 @@ def reachable_mass(prior: Conditional, steps: list[Any]) -> Mass:
         unordered = Mass(0.0) if is_users else reachable_mass(prior, before)
         log_orders = math.prod(shape[:-1]) * math.lgamma(shape[-1] + 1)
         return Mass(unordered.log_value - log_orders, unordered.mcse)
-    measure = _by_quadrature(prior, steps) or _by_simulation(prior, steps)
+    if measure := _by_quadrature(prior, steps):
+        with suppress(IncomputableError):
+            return _constant_mass(prior, measure)
+    return _constant_mass(prior, _by_simulation(prior, steps))
+
+
+def _constant_mass(prior: Conditional, measure: Callable[[Setting], Mass]) -> Mass:
     masses: list[Mass] = []
     for setting in prior.settings:
         mass = measure(setting)
@@ -111,6 +118,8 @@ def _by_quadrature(prior: Conditional, steps: list[Any]) -> Callable[[Setting], 
         function = prior.function([grid], x, pm.logcdf(prior.variable, x))
     except NotImplementedError:
         return None
+    if prior.law.is_drawable and not _has_true_cdf(prior):
+        return None
 
     def log_cdf(points: Array, setting: Setting) -> Array:
         x, values = function(np.multiply.outer(points, np.ones(prior.shape)), *setting)
@@ -147,6 +156,24 @@ def _by_quadrature(prior: Conditional, steps: list[Any]) -> Callable[[Setting], 
     return order if kind_of(last) is Kind.ORDERED else box
 
 
+def _has_true_cdf(prior: Conditional) -> bool:
+    """Whether the density is the slope of the distribution function. For Wald in PyMC 5, no."""
+    draw = prior.function([], change_dist_size(prior.variable, (32,), expand=True))
+    x = prior.placeholder((None, *prior.shape))
+    claims = prior.function([x], pm.logcdf(prior.variable, x), pm.logp(prior.variable, x))
+    for setting in reversed(prior.settings):
+        try:
+            points = draw(*setting)[0].astype(float)
+        except ValueError:  # The setting is not a valid one.
+            continue
+        step = 1e-4 * np.diff(np.quantile(points, [0.25, 0.75], axis=0), axis=0)
+        ahead, behind = (claims(points + side * step, *setting)[0] for side in (1, -1))
+        errors = log_difference(ahead, behind) - np.log(2 * step) - claims(points, *setting)[1]
+        # A draw beside a kink or a bound may miss.
+        return bool((np.mean(np.abs(errors) < 1e-3, axis=0) > 0.75).all())
+    return False
+
+
 def _by_simulation(prior: Conditional, steps: Sequence[Any]) -> Callable[[Setting], Mass]:
     """Count the prior draws that survive the trip to unconstrained space and back."""
     if not prior.law.is_drawable:
@@ -158,13 +185,16 @@ def _by_simulation(prior: Conditional, steps: Sequence[Any]) -> Callable[[Settin
     # Two functions, because in one graph PyTensor would cancel a map against its inverse.
     forward, backward = (_batched(prior, way, steps) for way in (prior.forward, prior.backward))
     # Independent rows are counted apart: all of them survive together far more rarely.
-    coupled = [prior.law.ndim_supp, *(getattr(step, "ndim_supp", None) for step in steps)]
+    coupled: list[Any] = [
+        prior.law.ndim_supp,
+        *(getattr(step, "ndim_supp", None) for step in steps),
+    ]
     if None in coupled or prior.law.author is Author.DERIVED:
         coupled = [len(prior.shape)]
     row_size = math.prod(prior.shape[len(prior.shape) - max(coupled) :])
 
     def count(setting: Setting) -> Mass:
-        hits, mass = 0, Mass(-math.inf, math.inf)
+        hits, mass = np.zeros(size // row_size), Mass(-math.inf, math.inf)
         for n_draws in range(batch, batch * n_batches + 1, batch):
             try:
                 (x,) = draw(*setting)

@@ -17,7 +17,9 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_hybrid.adapters.evaluation.constants import shape_of
 from pymc_hybrid.adapters.priors.laws import Law, read_law
+from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.problem import Array
 
 # Settings of a variable's parents, of each of two kinds. A mass that varies with a continuous
@@ -44,7 +46,7 @@ def interpret(
 ) -> Callable[..., list[Array]]:
     """Return a Python function of the graph. It draws from generators of its own."""
     fresh = {
-        source: pytensor.shared(np.random.default_rng(seed))
+        source: type(source)(source.type, value=np.random.default_rng(seed), strict=False)
         for source in graph_inputs(outputs)
         if isinstance(source.type, RandomType)
     }
@@ -65,10 +67,14 @@ def evaluate(*outputs: Variable) -> list[Array]:
     return interpret([], outputs)()
 
 
-def shape_of(variable: Variable) -> tuple[int, ...]:
-    if None not in variable.type.shape:
-        return tuple(variable.type.shape)
-    return tuple(int(length) for length in evaluate(*variable.shape))
+def fixed_shape(variable: Variable) -> tuple[int, ...]:
+    shape = shape_of(variable)
+    if shape is None:
+        raise EvidenceError(
+            f"The shape of '{variable.name}' depends on a random value, so there is no one space "
+            "to integrate over. Give it a fixed shape."
+        )
+    return shape
 
 
 def free_parents(model: pm.Model, graphs: Sequence[Variable]) -> list[Variable]:
@@ -89,7 +95,7 @@ class Conditional:
     ) -> None:
         self.law, self.rng, self._model = law, rng, model
         self._dims = getattr(law.variable.type, "dims", None)
-        self.shape = shape_of(law.variable)
+        self.shape = fixed_shape(law.variable)
         # A transform may close over variables that the distribution does not use.
         mapped = self.forward(steps, self.placeholder())
         self._parents = free_parents(model, [*law.variable.owner.inputs, mapped])
@@ -182,4 +188,4 @@ class Conditional:
 def value_shape(model: pm.Model, rv: Variable) -> tuple[int, ...]:
     """The shape of a free variable in unconstrained space."""
     transform = model.rvs_to_transforms[rv]
-    return shape_of(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
+    return fixed_shape(rv if transform is None else transform.forward(rv, *rv.owner.inputs))

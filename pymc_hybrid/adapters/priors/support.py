@@ -16,7 +16,7 @@ from pymc_hybrid.adapters.priors.mass import (
     reachable_mass,
 )
 from pymc_hybrid.adapters.priors.outsiders import is_change_of_variables
-from pymc_hybrid.adapters.priors.probe import Conditional, shape_of, value_shape
+from pymc_hybrid.adapters.priors.probe import Conditional, fixed_shape, value_shape
 from pymc_hybrid.adapters.priors.steps import (
     Kind,
     class_name,
@@ -179,13 +179,13 @@ def _refuse_lost_dimensions(
 
 
 def _loses_dimensions(model: pm.Model, rv: Variable) -> bool:
-    return math.prod(value_shape(model, rv)) != math.prod(shape_of(rv))
+    return math.prod(value_shape(model, rv)) != math.prod(fixed_shape(rv))
 
 
 def _note_wall(model: pm.Model, name: str, law: Law, steps: list[Any], findings: Findings) -> None:
     """Say so where the density is zero on part of the sampled space. Its integral is right."""
     # PyMC 5 bounds each correlation alone, which leaves matrices that are not positive definite.
-    is_boxed = law.is_a("LKJCorrRV") and not law.is_on_surface and shape_of(law.variable)[-1] > 1
+    is_boxed = law.is_a("LKJCorrRV") and not law.is_on_surface and fixed_shape(law.variable)[-1] > 1
     if is_boxed and not model.check_bounds:
         findings.warnings.append(
             f"With check_bounds=False, '{name}' is not held to positive definite matrices, so "
