@@ -87,7 +87,8 @@ def _has_known_fault(family: str) -> bool | None:
         # Both the sum and the difference of the two values are standard normal.
         variable, point = pm.ICAR.dist(_ONE_EDGE, zero_sum_stdev=0.5), np.zeros(2)
         right, excess = -math.log(math.pi), _icar_excess(_ONE_EDGE, 1.0)
-    found = np.sum(evaluate_constant(pm.logp(variable, pt.as_tensor(point)))) - right
+    log_density = evaluate_constant(pm.logp(variable, pt.as_tensor(point)))
+    found = math.nan if log_density is None else log_density.sum() - right
     if abs(found) < NEGLIGIBLE:
         return False
     return True if abs(found - excess) < NEGLIGIBLE else None
