@@ -1,6 +1,7 @@
 """From a fit of real data to its known evidence, with the default call."""
 
 from functools import cache
+from importlib.util import find_spec
 
 import arviz as az
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.special import softmax
 from benchmarks.real_cases import REAL_CASES
 from pymc_hybrid import bayes_factor, compute_log_evidence
 from pymc_hybrid.compat import get_group
-from tests.adapters.fits import fit_of, from_groups
+from tests.adapters.fits import fit_of, from_groups, without_compiler
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -39,6 +40,15 @@ def sleep_draws(folder, name):
     return fit_of({"delta": delta[rows], "log_variance": log_variance[rows]})
 
 
+def sample(model):
+    options = {"tune": 500, "chains": 2, "cores": 1, "model": model, **QUIET}
+    if model.discrete_value_vars:
+        with without_compiler():
+            return pm.sample(**options)
+    # nutpie compiles several times faster than PyMC 5's own NUTS.
+    return pm.sample(nuts_sampler="nutpie" if find_spec("nutpie") else "pymc", **options)
+
+
 @pytest.fixture(scope="module")
 def evidence_of(shared):
     folder = shared / "data"
@@ -52,7 +62,7 @@ def evidence_of(shared):
         elif name.startswith("sleep"):
             idata = sleep_draws(folder, name)
         else:
-            idata = pm.sample(1000, tune=500, chains=2, cores=1, model=model, **QUIET)
+            idata = sample(model)
         return compute_log_evidence(idata, model=model, allow_improper=case.improper, **QUIET)
 
     return compute

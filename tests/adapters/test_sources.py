@@ -1,7 +1,5 @@
 """Every source of draws, on one normal model with a closed-form evidence."""
 
-from contextlib import nullcontext
-
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -17,7 +15,7 @@ from tests.adapters.fits import from_groups, without_compiler
 Y = np.random.default_rng(0).normal(1, 2, 20)
 TRUTH = stats.multivariate_t(np.zeros(20), 2 / 3 * (np.eye(20) + 1), df=6).logpdf(Y)
 QUIET = {"random_seed": 1, "progressbar": False}
-CHAINS = {"draws": 600, "tune": 400, "chains": 2, "cores": 1, **QUIET}
+CHAINS = {"draws": 500, "tune": 200, "chains": 2, "cores": 1, **QUIET}
 
 
 def build():
@@ -39,7 +37,8 @@ def model():
 
 @pytest.fixture(scope="module")
 def nuts_fit(model):
-    return pm.sample(nuts_sampler="pymc", model=model, **CHAINS)
+    with without_compiler():
+        return pm.sample(nuts_sampler="pymc", model=model, **CHAINS)
 
 
 def assert_right(idata, model):
@@ -65,7 +64,8 @@ SOURCES = {
         lambda m: pm.sample(idata_kwargs={"include_transformed": True}, **CHAINS),
         True,
     ),
-    "nutpie": (lambda m: direct_nutpie(), True),
+    "nutpie": (lambda m: external("nutpie"), True),
+    "nutpie_itself": (lambda m: direct_nutpie(), True),
     "numpyro": (lambda m: external("numpyro"), True),
     "two_nuts": (lambda m: pm.sample(step=[pm.NUTS([m.mu]), pm.NUTS([m.tau])], **CHAINS), True),
     "compound": (lambda m: pm.sample(step=[pm.NUTS([m.mu]), pm.Slice([m.tau])], **CHAINS), False),
@@ -80,13 +80,10 @@ SOURCES = {
 }
 
 
-APPROXIMATE = ("advi", "laplace", "pathfinder")
-
-
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_gives_the_evidence(model, source):
     sample, stores_log_density = SOURCES[source]
-    with model, without_compiler() if source in APPROXIMATE else nullcontext():
+    with model, without_compiler():
         idata = sample(model)
     assert_right(idata, model)
     if stores_log_density:

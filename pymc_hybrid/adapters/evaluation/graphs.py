@@ -19,6 +19,7 @@ from pytensor.graph import Apply, Constant, FunctionGraph, Variable, clone_repla
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import MergeOptimizer, in2out
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.shape import ShapeFeature
@@ -135,7 +136,7 @@ def gradients(output: Variable, inputs: list[Variable]) -> list[Variable] | None
     """The gradient along each input, or None if some Op does not provide its own."""
     try:
         return list(pytensor.grad(output, inputs, disconnected_inputs="ignore"))
-    except (NotImplementedError, NullTypeGradError):
+    except (NotImplementedError, NullTypeGradError, MethodNotDefined):
         return None
 
 

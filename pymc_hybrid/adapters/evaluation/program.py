@@ -20,7 +20,7 @@ COMPILED_CHUNK = 32
 
 # What the interpreter costs beyond compiled code, and what compiling costs, in seconds. These are
 # fixed, not timed, so that the choice and with it every bit of the result can be reproduced.
-SECONDS_PER_ELEMENT = 0.5e-9
+SECONDS_PER_ELEMENT = 1.5e-9
 SECONDS_PER_STEP = 3e-6
 SECONDS_PER_PYTHON_CALL = 5e-6
 SECONDS_TO_COMPILE = 3.0
