@@ -103,7 +103,8 @@ def schools():
 def schools_model(idata, *, centred=False, scale=1.0, reverse=False, unused=False):
     effect = get_group(idata, "observed_data")["obs"]
     order = slice(None, None, -1 if reverse else 1)
-    with pm.Model(coords={"school": effect["school"].to_numpy()[order]}) as model:
+    names = get_group(idata, "posterior")["school"].to_numpy()
+    with pm.Model(coords={"school": names[order]}) as model:
         priors = [lambda: pm.Normal("mu", 0, 5 * scale), lambda: pm.HalfCauchy("tau", 5 / scale)]
         for prior in priors[order]:
             prior()
