@@ -14,6 +14,8 @@ from scipy import special, stats
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.adapters import density as density_module
+from pymc_hybrid.adapters.evaluation.program import Plan
+from pymc_hybrid.adapters.model_graphs import ModelGraphs
 from tests.adapters.fits import PYTHON, fit_of, scattered_fit, unfolded_problem
 from tests.adapters.zoo import ZOO
 
@@ -95,9 +97,8 @@ def test_compile_kwargs_are_honoured():
 def test_the_plan_follows_the_work_asked_for():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), observed=np.linspace(0, 1, 50_000))
-    program, plan = unfolded_problem(fit_of({"mu": SPREAD}), model).density.value
-    assert plan.chunk_size == 1
-    assert not program.plan([SPREAD[:2]], n_points=100).compiled
+    program = ModelGraphs(model, {}).log_density()
+    assert program.plan([SPREAD[:2]], n_points=100) == Plan(compiled=False, chunk_size=1)
     assert program.plan([SPREAD[:2]], n_points=10**7).compiled
 
 
