@@ -48,9 +48,9 @@ def check_options(
             f"`target_mcse` is {target_mcse!r}, which is no standard error. Pass a number of "
             "nats such as 0.005, or 0 to spend all of `max_evaluations`."
         )
-    if executor is not None and not callable(getattr(executor, "submit", None)):
+    if executor is not None and not isinstance(executor, Executor):
         raise EvidenceError(
-            f"`executor` is a {type(executor).__name__}, which cannot run tasks. Pass a "
+            f"`executor` is a {type(executor).__name__}, not an executor. Pass a "
             "concurrent.futures.Executor, such as Dask's `client.get_executor()`."
         )
     return Options(

@@ -53,7 +53,9 @@ def optimal_bridge(at_proposal: Array, at_draws: Array) -> Estimate:
             "The posterior is zero at every point of the normal proposal. Declare the parameters' "
             "bounds, or use method='hybrid'."
         )
-    gap = bridge_gap(at_proposal[:, None], at_draws)
+    # Repeats need not be neighbours, as after resampling, and then autocorrelation misses them.
+    n_distinct = at_draws.size**2 / (np.unique(at_draws, return_counts=True)[1] ** 2).sum()
+    gap = bridge_gap(at_proposal[:, None], at_draws, n_distinct)
     if gap.n_effective_draws < MIN_EFFECTIVE_DRAWS:
         warning = (
             f"The estimate has not converged: it rests on about {gap.n_effective_draws:.0f} "

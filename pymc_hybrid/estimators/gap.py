@@ -15,6 +15,8 @@ MAX_DISAGREEMENT = 4.0
 MAX_SURPRISE = np.log(1000)
 # The gain from quasi-random points is itself estimated, so it is not believed beyond this.
 MAX_QUASI_RANDOM_GAIN = 30.0
+# Past this log ratio, draws visit a region at least twice as often as the proposal does.
+LARGE_LOG_RATIO = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +29,13 @@ class Gap:
     disagreement: float  # How far the draws pull the estimate, in nats, if not by chance; else 0.
 
 
-def bridge_gap(at_proposal: Array, at_draws: Array) -> Gap:
+def bridge_gap(at_proposal: Array, at_draws: Array, n_distinct: float = np.inf) -> Gap:
     """Estimate log Z from log(unnormalised posterior / proposal) on both sides.
 
     ``at_proposal`` is (replicate, point): rows are independent, while a row's points may be
-    quasi-random. Some must be finite. ``at_draws`` is (chain, draw). The error is
-    Frühwirth-Schnatter's (2004), with each side's effective size.
+    quasi-random. Some must be finite. ``at_draws`` is (chain, draw), and worth no more than
+    ``n_distinct`` draws. The error is Frühwirth-Schnatter's (2004), with effective sizes.
     """
-    # Repeats need not be neighbours, as after resampling, and then autocorrelation misses them.
-    n_distinct = at_draws.size**2 / (np.unique(at_draws, return_counts=True)[1] ** 2).sum()
     n_effective = min(effective_sample_size(at_draws), n_distinct)
 
     def standard_error(of_proposal: Array, of_draws: Array) -> float:
@@ -69,14 +69,30 @@ def bridge_gap(at_proposal: Array, at_draws: Array) -> Gap:
     if proposal_odds.max() > max(draw_odds.max(), MAX_SURPRISE):
         disagreement = np.inf
 
+    def unseen_variance(log_evidence: float, log_prior_odds: float) -> float:
+        """Return the variance from large ratios that the draws show and the proposal has missed."""
+        log_terms = log_expit(at_proposal + log_prior_odds - log_evidence)
+        scale = _log_mean(log_terms)
+        ratio = at_draws[at_draws > log_evidence + LARGE_LOG_RATIO] - log_evidence
+        of_draws = np.exp(2 * (log_expit(ratio + log_prior_odds) - scale) - ratio).sum()
+        seen = np.exp(2 * (log_terms[at_proposal > log_evidence + LARGE_LOG_RATIO] - scale)).sum()
+        return max(of_draws / at_draws.size - seen / at_proposal.size, 0.0) / at_proposal.size
+
     # Quasi-random points are worth more than their number, so they deserve more weight.
-    gain = of_proposal.var() / of_proposal.size / (_variance_of_mean(of_proposal) + 1e-300)
+    variance = _variance_of_mean(of_proposal) + unseen_variance(log_evidence, log_prior_odds)
+    gain = of_proposal.var() / of_proposal.size / (variance + 1e-300)
     if gain > 1:
         log_prior_odds -= np.log(min(gain, MAX_QUASI_RANDOM_GAIN))
         log_evidence, of_proposal, of_draws = solve(log_prior_odds)
+    variance = standard_error(of_proposal, of_draws) ** 2
+    variance += unseen_variance(log_evidence, log_prior_odds)
+    # Nothing is known of the proposal's fit beyond the outermost draws, where about 1 / n of the
+    # mass lies. Take it to be poor there, unless it is exact wherever it was tried.
+    roughness = min(np.abs(of_proposal - 1).max() + np.abs(at_draws - log_evidence).max(), 1.0)
+    variance += roughness / (2 * n_effective * at_proposal.size)
     return Gap(
         log_evidence=log_evidence,
-        mcse=standard_error(of_proposal, of_draws),
+        mcse=float(np.sqrt(variance)),
         overlap=Overlap(at_proposal.ravel() - log_evidence, at_draws.ravel() - log_evidence),
         n_effective_draws=n_effective,
         n_shared=float(proposal_score.sum()),

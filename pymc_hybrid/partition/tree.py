@@ -10,7 +10,7 @@ from pymc_hybrid.partition.maps import linear
 from pymc_hybrid.partition.maps.base import Composition, OnColumns, log_ratio_to_normal
 from pymc_hybrid.partition.maps.cells import Cells
 from pymc_hybrid.partition.maps.conditional import fit_conditional
-from pymc_hybrid.partition.maps.search import Fit, Standard, search_maps
+from pymc_hybrid.partition.maps.search import SMALL_MISFIT, Fit, Standard, search_maps
 from pymc_hybrid.partition.maps.walls import Wall
 from pymc_hybrid.partition.proposal import Piece, Proposal
 from pymc_hybrid.partition.splits import Split, propose_splits
@@ -19,8 +19,6 @@ from pymc_hybrid.target import Points
 
 # Each level halves the draws that a leaf is fitted on, and costs as much as the root.
 MAX_DEPTH = 4
-# With a smaller misfit, more evaluations buy accuracy more cheaply than a cut does.
-MIN_MISFIT_TO_SPLIT = 0.1
 # A cut puts a jump in q, which costs quasi-random points some of their edge.
 MIN_SPLIT_IMPROVEMENT = 0.15
 # A leaf's maps need this many draws, plus a few for each dimension, to match its parent's.
@@ -73,7 +71,7 @@ def fit_single_normal(region: Region, standard: Standard) -> Proposal:
 
 
 def _grow(region: Region, fit: Fit, log_mass: float, depth: int) -> Iterator[Piece]:
-    if depth < MAX_DEPTH and fit.misfit * np.exp(log_mass) > MIN_MISFIT_TO_SPLIT:
+    if depth < MAX_DEPTH and fit.misfit * np.exp(log_mass) > SMALL_MISFIT:
         min_points = MIN_LEAF_POINTS + MIN_LEAF_POINTS_PER_DIMENSION * len(region.lower)
         position = np.where(region.discrete, region.train.position.round(), region.train.position)
         for split in propose_splits(position, log_ratio_to_normal(fit.train), min_points):

@@ -88,6 +88,11 @@ class _Hybrid:
             believable = fault != vetting.NOT_POSTERIOR
             standard = self.sample.standard(self.good_enough, rng, from_posterior=believable)
             self.proposal = grow_tree(self.sample.region(space), standard)
+        if (
+            not fault
+            and (edge := vetting.find_open_edge(self.sample, self.proposal, rng)) is not None
+        ):
+            fault = f"stop short of the posterior's tail in '{self.problem.names[edge]}'"
         if fault:
             self._repair(fault)
 

@@ -11,6 +11,8 @@ import numpy as np
 from pymc_hybrid.estimators.hybrid.moves import Mover, Particles
 from pymc_hybrid.estimators.hybrid.sample import Sample, useful_size
 from pymc_hybrid.estimators.hybrid.space import Space
+from pymc_hybrid.estimators.hybrid.vetting import find_open_edge
+from pymc_hybrid.partition.maps.search import measure_misfit
 from pymc_hybrid.partition.proposal import Proposal
 from pymc_hybrid.partition.tree import grow_tree
 from pymc_hybrid.target import Points
@@ -55,9 +57,10 @@ def repair(
         is_exact = jump_rate > GOOD_JUMP_RATE
         standard = sample.standard(good_enough, rng, from_posterior=is_exact or not has_drifted)
         proposal = mover.proposal = grow_tree(sample.region(space), standard)
-        misfit = mover.adopt(sample.held_out._replace(gradient=None)).log_ratio.var()
+        misfit = measure_misfit(mover.adopt(sample.held_out._replace(gradient=None)).log_ratio)
         # While refitting still halves the misfit, another round pays for itself.
-        if is_exact or (not has_drifted and misfit > last_misfit / 2):
+        is_still = is_exact or (not has_drifted and misfit > last_misfit / 2)
+        if is_still and find_open_edge(sample, proposal, rng) is None:
             return Repair(sample, proposal, settled=True)
         last_misfit = misfit
     return Repair(sample, proposal, settled=False)

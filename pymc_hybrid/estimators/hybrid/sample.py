@@ -67,7 +67,9 @@ class Sample:
         self, good_enough: float, rng: np.random.Generator, *, from_posterior: bool
     ) -> Standard:
         redundancy = len(self) / float(np.median(self.n_effective))
-        return Standard(redundancy, from_posterior, good_enough, rng)
+        return Standard(
+            redundancy, from_posterior, self.points.gradient is not None, good_enough, rng
+        )
 
     @property
     def _is_held_out(self) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_hybrid.diagnostics import MAX_DIVERGENT_SHARE, find_unmixed
-from pymc_hybrid.estimators.hybrid.sample import Sample
+from pymc_hybrid.estimators.hybrid.sample import Sample, useful_size
 from pymc_hybrid.estimators.hybrid.space import Space
 from pymc_hybrid.partition.proposal import Proposal
 from pymc_hybrid.problem import Problem
@@ -15,6 +15,10 @@ MIN_EFFECTIVE_DRAWS_OF_ANY = 60
 N_PROBES = 64
 # Far-out probes may overflow now and then. A wall turns away more than this share.
 MAX_REJECTED_PROBES = 0.03
+# Points of q, which cost no evaluation, to find where it reaches past the draws.
+N_SCOUTS = 2000
+# A tail with less mass than this costs the evidence less than the default target error.
+MIN_OPEN_MASS = 0.004
 
 FEW = "are too few to fit on"
 NOT_POSTERIOR = "do not follow this posterior"
@@ -33,6 +37,26 @@ def find_fault(problem: Problem, sample: Sample) -> str | None:
     if sample.n_effective.min() < MIN_EFFECTIVE_DRAWS_OF_ANY:
         return f"mix too slowly in '{problem.names[sample.n_effective.argmin()]}'"
     return NOT_POSTERIOR if sample.violates_stein_identities() else None
+
+
+def find_open_edge(sample: Sample, proposal: Proposal, rng: np.random.Generator) -> int | None:
+    """Return a coordinate on which q has far more mass beyond the draws than chance would leave.
+
+    Gradients told q that the posterior goes on there, as in a funnel's neck that a sampler shuns.
+    """
+    if sample.points.gradient is None:
+        return None
+    n_scouts = min(N_SCOUTS, useful_size(proposal.dimension) // 2)
+    leaves = proposal.choose_leaves(rng.random(n_scouts))
+    scouts = proposal.from_normal(rng.standard_normal((n_scouts, proposal.dimension)), leaves)[0]
+    position = sample.points.position
+    beyond = np.maximum(
+        (scouts < position.min(axis=0)).sum(axis=0), (scouts > position.max(axis=0)).sum(axis=0)
+    )
+    # The mass beyond n draws is exponential with mean 1 / n: allow for the largest of many.
+    by_chance = (np.log(2 * proposal.dimension) + 5) / len(sample)
+    expected = n_scouts * max(by_chance, MIN_OPEN_MASS)
+    return int(beyond.argmax()) if beyond.max() > expected + 3 * np.sqrt(expected) else None
 
 
 def find_gradient_fault(

@@ -1,28 +1,29 @@
 """Let the centre and scale of most coordinates vary with a few others, their parents.
 
-This undoes funnels (a scale parameter sets the others' spread) and bananas (a curved ridge). The
-fit is maximum likelihood with Stein's identities as control variates: gradients remove its noise
-entirely when the children are normal given their parents, and do no harm when they are not.
+This undoes funnels (a scale parameter sets the others' spread) and bananas (a curved ridge). With
+gradients the fit has no sampling noise when the children are normal given their parents. Without
+them it is maximum likelihood.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import ndtr, ndtri
+from scipy.linalg import block_diag
+from scipy.special import ndtr
 
 from pymc_hybrid.partition.maps.base import prior_variance, replace_columns, select_columns
 from pymc_hybrid.problem import Array
 from pymc_hybrid.target import Points
 
-# The fit costs the square of the number of parents; later passes can add more.
-MAX_PARENTS = 6
-# Screening costs n × d for each candidate parent.
-MAX_CANDIDATES = 128
-# A parent that explains under this share of what the best one does is not worth its terms.
-MIN_GAIN_SHARE = 0.03
 # Far outside the draws a straight log scale would overflow.
 MAX_LOG_SCALE = 30.0
+# Newton's method has converged once it moves the log scales by less than this at every point.
+SETTLED_STEP = 0.1
+MAX_ITERATIONS = 12
+# A penalty on the log scale's bending, worth about one draw: it goes straight where draws are few.
+SCALE_STIFFNESS = 1.0
+MEAN_LOG_NORMAL = -0.635  # E log|z| for a standard normal z.
 
 
 class _Curves:
@@ -31,7 +32,8 @@ class _Curves:
     def __init__(self, values: Array, n_knots: int, rounded: bool) -> None:
         self._rounded = rounded
         values = np.round(values) if rounded else values
-        levels = np.r_[0, ndtr(np.linspace(-2.1, 2.1, n_knots - 2)), 1]
+        reach = min(0.32 * (n_knots - 2), 2.5)  # In normal scores; a dozen draws lie beyond 2.5.
+        levels = np.r_[0, ndtr(np.linspace(-reach, reach, n_knots - 2)), 1]
         knots = np.unique(np.quantile(values, levels, method="nearest"))
         self._range = knots[0], knots[-1]
         powers = np.linspace(-1, 1, len(knots))[:, None] ** np.arange(2, len(knots))
@@ -40,6 +42,8 @@ class _Curves:
         heights = heights @ np.linalg.pinv(triangle) * np.sqrt(len(values))
         self._spline = CubicSpline(knots, heights[:, 1:])
         self.size = len(knots) - 1
+        bends = self._spline(np.linspace(*self._range, 50), 2) * values.var()
+        self.roughness = bends.T @ bends / len(bends)
 
     def __call__(self, values: Array) -> tuple[Array, Array]:
         """Return the curves and their slopes, each of shape (n, size)."""
@@ -51,26 +55,42 @@ class _Curves:
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """child → (child − centre(parents)) / scale(parents), with additive centre and log scale."""
+    """child → (child − centre) / scale, with centre and log scale additive in the parents.
+
+    In a funnel the centre's curved part is multiplied by the children's typical variance, as a
+    normal's mean is. It then vanishes in the neck, where no plain spline would be exact enough.
+    """
 
     parents: Array
     children: Array
     curves: list[_Curves]
-    centre: Array  # (term, child)
+    centre: Array  # (term, child); with a funnel, (2 × term, child)
     log_scale: Array  # (term, child)
+    funnel: Array | None  # (term,): the typical log variance
+
+    @property
+    def scale_range(self) -> float:
+        """The standard deviation, over the draws, of the children's typical log scale."""
+        return float(np.linalg.norm(self.log_scale[1:].mean(axis=1)))
 
     def forward(self, points: Points) -> Points:
         design, slopes = _evaluate(self.curves, points.position[:, self.parents])
+        wide = _widen(design, self.funnel)
         children = select_columns(points, self.children)
         log_scale = _bounded(design @ self.log_scale)
         scale = np.exp(log_scale)
-        offset = children.position - design @ self.centre
+        offset = children.position - wide @ self.centre
         gradient = None
         if points.gradient is not None and children.gradient is not None:
-            gradient = replace_columns(points.gradient, self.children, children.gradient * scale)
+            # The log density's derivative with respect to each term of the design.
             pull = children.gradient @ self.centre.T
+            if self.funnel is not None:
+                pull, curved = np.hsplit(pull, 2)
+                curved = curved * wide[:, [design.shape[1]]]
+                pull = pull + curved + np.outer((curved * design).sum(axis=1), self.funnel)
             pull += (children.gradient * offset + 1) @ self.log_scale.T
-            starts = np.cumsum([0] + [curve.size for curve in self.curves[:-1]])
+            gradient = replace_columns(points.gradient, self.children, children.gradient * scale)
+            starts = _first_terms(self.curves) - 1
             gradient[:, self.parents] += np.add.reduceat(pull[:, 1:] * slopes, starts, axis=1)
         position = replace_columns(points.position, self.children, offset / scale)
         return Points(position, points.log_density + log_scale.sum(axis=1), gradient)
@@ -78,7 +98,8 @@ class Conditional:
     def inverse(self, position: Array) -> tuple[Array, Array]:
         design, _ = _evaluate(self.curves, position[:, self.parents])
         log_scale = _bounded(design @ self.log_scale)
-        children = position.take(self.children, axis=1) * np.exp(log_scale) + design @ self.centre
+        children = position.take(self.children, axis=1) * np.exp(log_scale)
+        children += _widen(design, self.funnel) @ self.centre
         return replace_columns(position, self.children, children), log_scale.sum(axis=1)
 
 
@@ -90,108 +111,84 @@ def fit_conditional(
     *,
     straight: bool = False,
     rounded: bool = False,
+    as_funnel: Conditional | None = None,
 ) -> Conditional:
-    """Fit the children's centres and scales.
+    """Fit the children's centres and scales, by turns.
 
-    ``straight`` allows only a linear centre; ``rounded`` is for parents that are discrete.
+    ``straight`` allows only a linear centre, ``rounded`` is for parents that are discrete, and
+    ``as_funnel`` is an earlier fit to redo as a funnel.
     """
     # Each knot needs dozens of draws, and many parents need fewer knots to stay quick.
     affordable = len(points.position) // (30 * len(parents))
-    n_knots = 2 if straight else int(np.clip(affordable, 2, 9 if len(parents) <= 3 else 6))
+    n_knots = 2 if straight else int(np.clip(affordable, 2, 10 if len(parents) <= 3 else 6))
     curves = [_Curves(points.position[:, parent], n_knots, rounded) for parent in parents]
     design, _ = _evaluate(curves, points.position[:, parents])
     position, _, gradient = select_columns(points, children)
+    regression = _Regression(design, redundancy)
+    stiffness = SCALE_STIFFNESS * block_diag(0, *(curve.roughness for curve in curves))
 
-    centres, scales = (_Regression(design, len(children), redundancy) for _ in range(2))
-    centres.coefficients[0] = position.mean(axis=0)
-    scales.coefficients[0] = np.log(position.std(axis=0) + 1e-12)
-    offset = position - centres.coefficients[0]
-    precision = np.broadcast_to(np.exp(-2 * scales.coefficients[0]), offset.shape)
-    for iteration in range(1 if straight else 4):
-        # Shrinkage needs a first fit to tell signal from noise.
-        shrink = straight or iteration == 2
-        score = offset * precision
+    def fit_centre(offset: Array, variance: Array, *, shrink: bool) -> tuple[Array, Array]:
+        """Return the centre's coefficients, and the new offsets from it."""
+        precision, response = 1 / variance, position
         if gradient is not None:
-            score = _remove_noise(score, gradient, 1 / precision)
-        centres.step(score, precision, shrink=shrink)
-        offset = position - design @ centres.coefficients
-        if straight:
+            response = position - offset + remove_noise(offset, gradient * variance, precision)
+        if funnel is None:
+            centre = regression.fit(response, precision, shrink=shrink)
+            return centre, position - design @ centre
+        wide = _widen(design, funnel)
+        terms = np.r_[0, _first_terms(curves), design.shape[1] : wide.shape[1]]
+        centre = np.zeros((wide.shape[1], len(children)))
+        centre[terms] = _Regression(wide[:, terms], redundancy).fit(response, precision)
+        return centre, position - wide @ centre
+
+    def typical_log_variance() -> Array | None:
+        return None if as_funnel is None else np.r_[0, 2 * log_scale[1:].mean(axis=1)]
+
+    if as_funnel is None:
+        log_scale = np.zeros((design.shape[1], len(children)))
+        log_scale[0] = np.log(position.std(axis=0) + 1e-12)
+        offset = position - position.mean(axis=0)
+        if gradient is not None and not straight:
+            # Where draws are sparse, a wrong centre and a wrong scale can excuse each other and
+            # stay wrong. So start from the gradient's size, which no centre affects.
+            size = np.log(np.abs(gradient) + 1e-3 * np.abs(gradient).mean(axis=0) + 1e-300)
+            ones = np.ones_like(size)
+            log_scale = regression.fit(MEAN_LOG_NORMAL - size, ones, 30 * stiffness, shrink=True)
+    else:
+        log_scale, offset = as_funnel.log_scale, position - design @ as_funnel.centre
+    variance, funnel = np.exp(2 * _bounded(design @ log_scale)), typical_log_variance()
+    centre, offset = fit_centre(offset, variance, shrink=straight)
+    is_last = False
+    for iteration in range(0 if straight else MAX_ITERATIONS):
+        squares = offset * offset / variance
+        if gradient is None:
+            # The likelihood's curvature is 2 × squares; leaning it on its mean keeps steps short.
+            score, curvature = squares - 1, 1.7 * squares + 0.3
+        else:
+            # The right scale balances a child's square against its gradient's.
+            slopes = gradient * gradient * variance
+            score, curvature = squares - slopes, 2 * (squares + slopes) + 1e-3
+        previous = log_scale
+        response = design @ log_scale + score / curvature
+        log_scale = regression.fit(response, curvature, stiffness, shrink=is_last)
+        variance, funnel = np.exp(2 * _bounded(design @ log_scale)), typical_log_variance()
+        centre, offset = fit_centre(offset, variance, shrink=is_last)
+        if is_last:
             break
-        squares = offset * offset * precision
-        if iteration == 0:
-            spread = squares.mean(axis=0) + 1e-12
-            scales.coefficients[0] += np.log(spread) / 2
-            squares /= spread
-        score = squares - 1
-        if gradient is not None:
-            score = _remove_noise(score, gradient * offset + 1)
-        # The true curvature is 2 × squares; leaning it towards its mean keeps steps short.
-        scales.step(score, 1.7 * squares + 0.3, shrink=shrink)
-        precision = np.exp(-2 * _bounded(design @ scales.coefficients))
-    return Conditional(parents, children, curves, centres.coefficients, scales.coefficients)
+        # Shrinkage comes last: it needs a settled fit to tell signal from noise.
+        step = log_scale - previous
+        change = np.einsum("ij,ij->i", design @ (step @ step.T), design).max() / len(children)
+        is_last = change < SETTLED_STEP**2 or iteration == MAX_ITERATIONS - 2
+    return Conditional(parents, children, curves, centre, log_scale, funnel)
 
 
-def choose_parents(white: Points, redundancy: float) -> Array:
-    """Return the columns on which the others' centres and scales depend most, best first."""
-    position, _, gradient = white
-    n_points, dimension = position.shape
-    spread = np.sqrt((position**2).mean(axis=0)) + 1e-12
-    of_centre = position / spread
-    of_scale = of_centre**2 - 1
-    candidates = _screen_parents(white)
-    ranks = position[:, candidates].argsort(axis=0).argsort(axis=0)
-    linear = ndtri((np.arange(n_points) + 0.5) / n_points)[ranks]
-    bend = linear**2 - 1
-    own = of_centre[:, candidates]
-    bend -= own * (own * bend).mean(axis=0)
-    bend /= bend.std(axis=0)
-    if gradient is not None:
-        of_centre = _remove_noise(of_centre, gradient * spread)
-        of_scale = _remove_noise(of_scale, gradient * position + 1)
-
-    def explained(response: Array, feature: Array) -> Array:
-        """Return squared regression slopes, less the noise in them, as (child, candidate)."""
-        response = response - response.mean(axis=0)
-        slopes = response.T @ feature / n_points
-        return slopes**2 - redundancy * (response**2).T @ feature**2 / n_points**2
-
-    # What each dependence would add to the mean log density, in nats.
-    gain = -np.log1p(-np.clip(explained(of_centre, bend), -0.9, 0.99)) / 2
-    gain += (explained(of_scale, linear) + explained(of_scale, bend)) / 4
-    gain[candidates, np.arange(len(candidates))] = 0
-    parents: list[int] = []
-    threshold = max(MIN_GAIN_SHARE * gain.sum(axis=0).max(), 1e-5)
-    while len(parents) < min(MAX_PARENTS, dimension // 2):
-        totals = gain.sum(axis=0)
-        best = totals.argmax()
-        # Three standard errors of a total that is pure noise; its terms below zero measure that.
-        noise = 3 * np.sqrt(4 * (np.minimum(gain[:, best], 0) ** 2).sum())
-        if totals[best] < max(threshold, noise):
-            break
-        parents.append(candidates[best])
-        gain[candidates[best]], gain[:, best] = 0, 0
-    return np.array(parents, dtype=int)
-
-
-def find_breathing_axes(points: Points, parent: int, children: Array) -> Array:
-    """Return the axes along which the children's covariance changes most with the parent."""
-    position, _, gradient = select_columns(points, children)
-    weight = points.position[:, parent] - points.position[:, parent].mean()
-    response = position if gradient is None else position + gradient
-    change = (response * weight[:, None]).T @ position
-    return np.linalg.eigh(change + change.T)[1]
-
-
-def _screen_parents(white: Points) -> Array:
-    position, _, gradient = white
-    if position.shape[1] <= MAX_CANDIDATES:
-        return np.arange(position.shape[1])
-    # A parent of many sets their total spread, and its gradient strays far from a normal's.
-    radius = (position**2).sum(axis=1)
-    signs = [np.abs((radius - radius.mean()) @ position)]
-    if gradient is not None:
-        signs.append((gradient + position).var(axis=0))
-    return np.unique([np.argsort(-sign)[: MAX_CANDIDATES // 8] for sign in signs])
+def remove_noise(score: Array, control: Array, weight: Array | float = 1.0) -> Array:
+    """Add to each column the multiple of a zero-mean control that minimises its variance."""
+    weighted = control * weight
+    multiple = -np.einsum("ij,ij->j", weighted, score)
+    multiple /= np.einsum("ij,ij->j", weighted, control) + 1e-300
+    # It is 1 for a normal, and between 0 and 1 otherwise, up to noise.
+    return score + np.clip(multiple, 0, 1.5) * control
 
 
 def _evaluate(curves: list[_Curves], parents: Array) -> tuple[Array, Array]:
@@ -199,55 +196,51 @@ def _evaluate(curves: list[_Curves], parents: Array) -> tuple[Array, Array]:
     return np.hstack([np.ones((len(parents), 1)), *values]), np.hstack(slopes)
 
 
+def _first_terms(curves: list[_Curves]) -> Array:
+    """Return the design's column for each parent's straight line; column 0 is the constant."""
+    return np.cumsum([1] + [curve.size for curve in curves[:-1]])
+
+
+def _widen(design: Array, funnel: Array | None) -> Array:
+    if funnel is None:
+        return design
+    return np.hstack([design, design * np.exp(_bounded(design @ funnel))[:, None]])
+
+
 def _bounded(log_scale: Array) -> Array:
     return np.clip(log_scale, -MAX_LOG_SCALE, MAX_LOG_SCALE, out=log_scale)
 
 
-def _remove_noise(score: Array, control: Array, weight: Array | None = None) -> Array:
-    """Add to each column the multiple of a zero-mean control that minimises its variance."""
-    weighted = control if weight is None else control * weight
-    multiple = -np.einsum("ij,ij->j", weighted, score)
-    multiple /= np.einsum("ij,ij->j", weighted, control) + 1e-300
-    # It is 1 for a normal, and between 0 and 1 otherwise, up to noise.
-    return score + np.clip(multiple, 0, 1.5) * control
-
-
 class _Regression:
-    """One penalised regression for each child, on a design that they share."""
+    """One regression for each child, on a design that they share."""
 
-    def __init__(self, design: Array, n_children: int, redundancy: float) -> None:
-        n_terms = design.shape[1]
+    def __init__(self, design: Array, redundancy: float) -> None:
         self._design, self._redundancy = design, redundancy
-        self._upper = np.triu_indices(n_terms)
-        self._products = design[:, self._upper[0]] * design[:, self._upper[1]]
-        self.coefficients = np.zeros((n_terms, n_children))
-        self._prior_mean = np.zeros(n_terms)
-        self._penalty = np.zeros((n_children, n_terms))
+        self._upper = np.triu_indices(design.shape[1])
+        columns = np.ascontiguousarray(design.T)
+        self._products = columns[self._upper[0]] * columns[self._upper[1]]
 
-    def step(self, score: Array, curvature: Array, *, shrink: bool) -> None:
-        """Take a Newton step, given the log likelihood's derivatives at each point and child."""
-        n_terms, n_children = self.coefficients.shape
-        hessian = np.empty((n_children, n_terms, n_terms))
+    def fit(
+        self, response: Array, weight: Array, penalty: Array | float = 0.0, *, shrink: bool = False
+    ) -> Array:
+        """Return the (term, child) coefficients for (point, child) responses and weights."""
+        n_terms, n_children = self._design.shape[1], response.shape[1]
+        gram = np.empty((n_children, n_terms, n_terms))
         rows, columns = self._upper
-        hessian[:, rows, columns] = hessian[:, columns, rows] = curvature.T @ self._products
+        gram[:, rows, columns] = gram[:, columns, rows] = (self._products @ weight).T
         diagonal = np.arange(n_terms)
-        # Damping by a hundredth of a point's worth guards against parents that move together.
-        hessian[:, diagonal, diagonal] *= 1 + 0.01 / len(score)
-        pull = score.T @ self._design
-        if shrink:
-            dispersion = np.einsum("ij,ij->j", score, score / curvature) / len(score)
-            self._choose_penalty(hessian, pull, dispersion[:, None] * self._redundancy)
-        hessian[:, diagonal, diagonal] += self._penalty
-        pull -= self._penalty * (self.coefficients.T - self._prior_mean)
-        self.coefficients += np.linalg.solve(hessian, pull[..., None])[..., 0].T
-
-    def _choose_penalty(self, hessian: Array, pull: Array, dispersion: Array) -> None:
-        inverse = np.linalg.inv(hessian)
-        estimate = self.coefficients.T + np.einsum("cij,cj->ci", inverse, pull)
-        noise = np.einsum("cii->ci", inverse) * dispersion
+        gram[:, diagonal, diagonal] *= 1 + 1e-11  # Against parents that move together.
+        gram += penalty
+        pull = (response * weight).T @ self._design
+        estimate = np.linalg.solve(gram, pull[..., None])[..., 0]
+        if not shrink:
+            return estimate.T
+        residual = response - self._design @ estimate.T
+        dispersion = (residual * residual * weight).mean(axis=0)[:, None] * self._redundancy
+        noise = np.abs(np.einsum("cii->ci", np.linalg.inv(gram))) * dispersion
         # With fewer children their median is itself too noisy to shrink towards.
-        if len(estimate) >= 8:
-            self._prior_mean = np.median(estimate, axis=0)
-        signal = prior_variance(estimate - self._prior_mean, noise)
-        self._penalty = dispersion / (signal + 0.02 * noise + 1e-300)
-        self._penalty[:, 0] = 0
+        mean = np.median(estimate, axis=0) * (n_children >= 8)
+        prior = dispersion / (prior_variance(estimate - mean, noise) + 0.02 * noise + 1e-300)
+        prior[:, 0] = 0
+        gram[:, diagonal, diagonal] += prior
+        return np.linalg.solve(gram, (pull + prior * mean)[..., None])[..., 0].T

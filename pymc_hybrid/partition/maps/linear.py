@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_hybrid.partition.maps.base import prior_variance
+from pymc_hybrid.partition.maps.base import Map, prior_variance
 from pymc_hybrid.problem import Array
 from pymc_hybrid.target import Points
 
@@ -21,6 +21,10 @@ MAX_DENSE_DIMENSION = 1200
 RANKS = (2, 8, 32)
 # Regressing Ψ on a full quadratic costs n × terms², about a second at this many terms.
 MAX_QUADRATIC_TERMS = 1000
+# Two equal modes four standard deviations apart give about 2; a Student t gives at most 1.4.
+MIN_ABNORMAL_VARIANCE = 1.5
+# A direction with this share of its length along one coordinate is that coordinate.
+MAX_ALIGNMENT = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,25 @@ def fit_normal(points: Points) -> Affine:
         # Without gradients, a sample covariance needs several points for each dimension.
         return fit.diagonal()
     return fit.whitening(_estimate_precision(fit.position, fit.gradient))
+
+
+def find_least_normal_axis(points: Points) -> list[Map]:
+    """Return maps that make a coordinate of a far-from-normal direction, if none is yet.
+
+    In a normal direction, var(u) var(g) = 1; across two modes it is far larger. Without gradients
+    the direction of most variance has to stand in.
+    """
+    fit = _Moments(points)
+    white = fit.diagonal() if points.gradient is None else fit_normal(points)
+    position = white.forward(points._replace(gradient=None)).position
+    values, vectors = np.linalg.eigh(np.cov(position.T))
+    direction = vectors[:, -1]
+    nearest = np.abs(direction).argmax()
+    if values[-1] < MIN_ABNORMAL_VARIANCE or direction[nearest] ** 2 > MAX_ALIGNMENT:
+        return []
+    # The reflection that takes it to its nearest coordinate disturbs the others least.
+    mirror = direction + np.sign(direction[nearest]) * np.eye(len(direction))[nearest]
+    return [white, Rotation(np.eye(len(mirror)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror))]
 
 
 def propose_affine(points: Points, redundancy: float, rng: np.random.Generator) -> Iterator[Affine]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.special import ndtri
+from scipy.special import ndtri_exp
 
 from pymc_hybrid.partition.maps.base import OnColumns
 from pymc_hybrid.problem import Array
@@ -21,8 +21,16 @@ N_NODES = 129
 N_PIECES = 14
 # Roughness penalties, from almost none to one that leaves a quadratic; AIC picks per coordinate.
 PENALTIES = np.array([0.01, 0.3, 10.0, 300.0])
-# The mass beyond the outermost of n draws exceeds 3 / n only one time in 20.
-MAX_TAIL_DRAWS = 3.0
+# The mass beyond the outermost of n draws exceeds 5 / n less than one time in 100.
+MAX_TAIL_DRAWS = 5.0
+# Whatever the gradients say, a tail gets no more than this much for each unit of mass within.
+MAX_TAIL_SHARE = 0.3
+# Enough of the outermost draws for their median gradient to resist a few wild ones.
+N_END_DRAWS = 40
+# The variance of a normal's slope within one cell of the grid.
+BINNING_NOISE = 1e-6
+# The table goes on past the draws, where a polynomial tail loses another factor of about 1,000.
+N_TAIL_NODES = 40
 # An empty stretch between two modes keeps this share of the peak, so the map stays invertible.
 DENSITY_FLOOR = 1e-5
 
@@ -79,13 +87,14 @@ class Straightening:
         self._value = np.hstack([value[:, :1] - slope[:, :1], value]).ravel()
         self._slope = np.hstack([slope[:, :1], slope]).ravel()
         self._bend = np.pad(np.diff(slope, axis=1), ((0, 0), (1, 1))).ravel()
-        self._first_cell = np.arange(len(slope)) * (N_NODES + 1)
+        self._first_cell = np.arange(len(slope)) * (slope.shape[1] + 1)
 
     def forward(self, points: Points) -> Points:
         place, width, width_slope = self._ruler.measure(points.position)
         # fmin sends NaN to a valid cell, where it stays NaN.
-        cell = np.fmax(np.fmin(place + 1, N_NODES), 0).astype(np.intp)
-        offset = place + 1 - cell
+        place += N_TAIL_NODES + 1
+        cell = np.fmax(np.fmin(place, self._nodes.shape[1]), 0).astype(np.intp)
+        offset = place - cell
         cell += self._first_cell
         first_slope, bend = self._slope.take(cell), self._bend.take(cell)
         slope = first_slope + bend * offset
@@ -101,25 +110,33 @@ class Straightening:
         cell = local_cell + self._first_cell
         rise, first_slope = position - self._value.take(cell), self._slope.take(cell)
         slope = np.sqrt(first_slope * first_slope + 2 * self._bend.take(cell) * rise)
-        original, width = self._ruler.locate(local_cell - 1 + 2 * rise / (first_slope + slope))
+        place = local_cell - (N_TAIL_NODES + 1) + 2 * rise / (first_slope + slope)
+        original, width = self._ruler.locate(place)
         return original, np.log(width / slope).sum(axis=1)
 
 
 def fit_straightening(points: Points, redundancy: float) -> OnColumns | None:
     """Straighten the coordinates whose marginal is clearly not normal, if there are any."""
-    ruler = _fit_ruler(points.position)
-    fit = _BinnedFit(ruler, points, redundancy)
-    log_density, slope, criterion = fit.spline()
+    position, gradient = points.position, points.gradient
+    if gradient is None:
+        position = np.sort(position, axis=0)
+    else:
+        order = position.argsort(axis=0)
+        position, gradient = (np.take_along_axis(a, order, axis=0) for a in (position, gradient))
+    ruler = _fit_ruler(position)
+    fit = _BinnedFit(ruler, position, gradient, redundancy)
+    log_density, decay, criterion = fit.spline()
     columns = np.flatnonzero(criterion < fit.normal_criterion())
     if not len(columns):
         return None
     max_tail = min(MAX_TAIL_DRAWS * redundancy / len(points.position), 0.05)
-    slope, anchor = _tabulate(log_density[columns], slope[columns], max_tail)
+    slope, anchor = _tabulate(
+        log_density[columns], decay[columns], fit.most_decay[columns], max_tail
+    )
     return OnColumns(columns, Straightening(ruler.select(columns), slope, anchor))
 
 
-def _fit_ruler(position: Array) -> _Ruler:
-    ordered = np.sort(position, axis=0)
+def _fit_ruler(ordered: Array) -> _Ruler:
     low, first, centre, third, high = ordered[np.linspace(0, len(ordered) - 1, 5).astype(int)]
     # Repeated points can close the quartiles, or even the range.
     margin = 1e-12 * (1 + np.abs(centre))
@@ -132,8 +149,11 @@ def _fit_ruler(position: Array) -> _Ruler:
 class _BinnedFit:
     """Counts and gradients, shared linearly between neighbouring nodes, as (d, node) arrays."""
 
-    def __init__(self, ruler: _Ruler, points: Points, redundancy: float) -> None:
-        place, width, width_slope = ruler.measure(points.position)
+    def __init__(
+        self, ruler: _Ruler, position: Array, gradient: Array | None, redundancy: float
+    ) -> None:
+        """Take draws and gradients with each column in the order of its draws."""
+        place, width, width_slope = ruler.measure(position)
         dimension = place.shape[1]
         node = np.clip(place, 0, N_NODES - 2).astype(np.intp)
         upper_share = (place - node).ravel()
@@ -148,15 +168,29 @@ class _BinnedFit:
 
         self._ruler = ruler
         self._counts = total(None)
-        self._slope = self._scatter = self._weight = np.zeros_like(self._counts)
-        if points.gradient is not None:
-            slopes = (points.gradient * width + width_slope).ravel()
-            self._slope = total(slopes) / np.maximum(self._counts, 1e-12)
-            self._scatter = np.maximum(total(slopes**2) - self._counts * self._slope**2, 0)
-            self._weight = self._weigh_slopes()
+        self._slope = self._weight = np.zeros_like(self._counts)
+        # An upper bound on how fast the log density falls at each end, if gradients give one.
+        self.most_decay = np.full((dimension, 2), np.inf)
+        if gradient is None:
+            return
+        slopes = gradient * width + width_slope
+        # The gradients' noise shows between neighbours. Binning adds a little of its own.
+        noise = np.pad(np.diff(slopes, 2, axis=0) ** 2 / 6, ((1, 1), (0, 0)), mode="edge")
+        squares = total(noise.ravel()) + self._counts * BINNING_NOISE
+        local = (squares @ _SMOOTHER.T + 1e-9) / (self._counts @ _SMOOTHER.T + 1e-9)
+        self._weight = self._counts / local
+        ends = slopes[:N_END_DRAWS], slopes[-N_END_DRAWS:]
+        for side, (end, inward) in enumerate(zip(ends, (1, -1), strict=True)):
+            low, middle, high = np.quantile(end, [0.25, 0.5, 0.75], axis=0)
+            error = (high - low) * np.sqrt(redundancy / N_END_DRAWS)
+            self.most_decay[:, side] = inward * middle + 2 * error
+            # Earlier maps are at their worst out here, and can leave wild gradients.
+            reach = 3 * (np.abs(middle) + high - low)
+            np.clip(end, middle - reach, middle + reach, out=end)
+        self._slope = total(slopes.ravel()) / np.maximum(self._counts, 1e-12)
 
     def spline(self) -> tuple[Array, Array, Array]:
-        """Return the log density and its slope at the nodes, and the fit's AIC."""
+        """Return the log density at the nodes, how fast it falls at each end, and the AIC."""
         log_mean = np.log(self._counts @ _SMOOTHER.T + 0.01)
         slope_hessian = self._weight @ _SLOPE_PRODUCTS
         slope_pull = (self._weight * self._slope) @ _SLOPES
@@ -173,7 +207,7 @@ class _BinnedFit:
             coefficients = np.linalg.solve(system, pull[..., None])[..., 0]
             log_mean = np.clip(coefficients @ _BASIS.T, -50, ceiling)
         slope = coefficients @ _SLOPES.T
-        return log_mean, slope, self._deviance(log_mean, slope) + 2 * freedom
+        return log_mean, slope[:, [0, -1]] * [1, -1], self._deviance(log_mean, slope) + 2 * freedom
 
     def normal_criterion(self) -> Array:
         """Return the AIC of the normal with the draws' moments, or with their gradients'."""
@@ -196,17 +230,6 @@ class _BinnedFit:
             precision = -(gradient * centred).sum(axis=1, keepdims=True) / variance
             best = np.fmin(best, criterion(gradient.sum(axis=1, keepdims=True), precision))
         return best
-
-    def _weigh_slopes(self) -> Array:
-        """Return each node's count over the local variance of the gradient about a smooth fit."""
-        hessian = (self._counts @ _SLOPE_PRODUCTS).reshape(-1, *_ROUGHNESS.shape)
-        pull = (self._counts * self._slope) @ _SLOPES
-        fitted = np.linalg.solve(hessian + _jitter(hessian), pull[..., None])[..., 0] @ _SLOPES.T
-        squares = self._scatter + self._counts * (self._slope - fitted) ** 2
-        overall = squares.sum(axis=1, keepdims=True) / self._counts.sum(axis=1, keepdims=True)
-        # Where draws are sparse the smooth fit interpolates them, so lean on the overall variance.
-        local = (squares @ _SMOOTHER.T + 0.5 * overall) / (self._counts @ _SMOOTHER.T + 0.5)
-        return self._counts / (local + 1e-10)
 
     def _deviance(self, log_mean: Array, slope: Array) -> Array:
         of_counts = 2 * (np.exp(log_mean) * _TRAPEZOID - self._counts * log_mean)
@@ -231,21 +254,31 @@ def _choose_penalty(hessian: Array, pull: Array) -> tuple[Array, Array]:
     return PENALTIES[best], np.choose(best, freedoms)
 
 
-def _tabulate(log_density: Array, slope: Array, max_tail: float) -> tuple[Array, Array]:
-    """Return the slope and the value of Φ⁻¹(distribution function) at the nodes."""
+def _tabulate(
+    log_density: Array, decay: Array, most_decay: Array, max_tail: float
+) -> tuple[Array, Array]:
+    """Return the slope and the value of Φ⁻¹(distribution function) at the nodes, tails included."""
     density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
     density = np.maximum(density, DENSITY_FLOOR)
     # Simpson's rule, with the geometric mean at each cell's middle.
     left, right = density[:, :-1], density[:, 1:]
     cells = (left + right + 4 * np.sqrt(left * right)) / 6
-    inside = cells.sum(axis=1, keepdims=True)
-    decay = np.maximum(slope[:, [0, -1]] * [1, -1], 1e-6)
-    tails = np.minimum(density[:, [0, -1]] / decay, max_tail * inside)
-    total = inside + tails.sum(axis=1, keepdims=True)
-    value = ndtri(np.cumsum(np.hstack([tails[:, :1], cells]), axis=1) / total)
-    map_slope = density / total * np.sqrt(2 * np.pi) * np.exp(value**2 / 2)
-    # At a wall the slope soars within the last cell; the trapezoid rule must not overshoot there.
-    rise = np.diff(value, axis=1)
-    map_slope[:, 0] = np.minimum(map_slope[:, 0], 2 * rise[:, 0])
-    map_slope[:, -1] = np.minimum(map_slope[:, -1], 2 * rise[:, -1])
-    return map_slope, value
+    inside, edges = cells.sum(axis=1, keepdims=True), density[:, [0, -1]]
+    # The table cannot follow a fall steeper than this, as at a wall.
+    steepest = 2.0
+    # A tail holds no more than the draws' number allows, unless the gradients insist: then the
+    # draws stop short, and q should reach past them.
+    usual = edges / (max_tail * inside)
+    insisted = np.maximum(most_decay, edges / (MAX_TAIL_SHARE * inside))
+    decay = np.minimum(
+        np.where(2 * most_decay < usual, insisted, np.maximum(decay, usual)), steepest
+    )
+    total = inside + (edges / decay).sum(axis=1, keepdims=True)
+
+    fall = decay[:, :, None] * np.arange(1, N_TAIL_NODES + 1)
+    tail_density = np.log(edges / total)[:, :, None] - fall
+    tail_value = ndtri_exp(tail_density - np.log(decay)[:, :, None])
+    cumulative = np.cumsum(np.hstack([edges[:, :1] / decay[:, :1], cells]), axis=1) / total
+    value = np.hstack([tail_value[:, 0, ::-1], ndtri_exp(np.log(cumulative)), -tail_value[:, 1]])
+    whole = np.hstack([tail_density[:, 0, ::-1], np.log(density / total), tail_density[:, 1]])
+    return np.exp(whole + (value**2 + np.log(2 * np.pi)) / 2), value

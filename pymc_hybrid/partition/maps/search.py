@@ -13,6 +13,12 @@ from pymc_hybrid.partition.maps.base import (
     log_ratio_to_normal,
     select_columns,
 )
+from pymc_hybrid.partition.maps.parents import (
+    MAX_PARENTS,
+    choose_parents,
+    find_breathing_axes,
+    find_funnel_location,
+)
 from pymc_hybrid.problem import Array
 from pymc_hybrid.target import Points
 
@@ -23,8 +29,22 @@ MIN_IMPROVEMENT = 0.02
 # Another pass is unlikely to pay once one has removed less than this share.
 MIN_PASS_IMPROVEMENT = 0.3
 MAX_PASSES = 3
+# Each round of new parents starts over from the raw coordinates.
+MAX_PARENT_ROUNDS = 2
 # Above this misfit, annealing looms, and a second spent on a large covariance is cheap.
-LARGE_MISFIT = 3.0
+LARGE_MISFIT = 1.5
+# Below this misfit, more evaluations buy accuracy more cheaply than a whole second search does.
+SMALL_MISFIT = 0.05
+# A log scale that varies less than this makes no neck for a curved centre to miss.
+MIN_FUNNEL_RANGE = 0.15
+
+
+def measure_misfit(log_ratio: Array) -> float:
+    """Return the variance of log(posterior / fit) while that is small, but resist outliers.
+
+    A point that the fit misses costs the bridge the same however far out it lies.
+    """
+    return float(np.expm1(np.log1p((log_ratio - np.median(log_ratio)) ** 2).mean()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +53,7 @@ class Standard:
 
     redundancy: float  # Draws for each effective draw.
     from_posterior: bool  # If not, only Ψ and its gradient at the points can be believed.
+    has_gradient: bool
     good_enough: float  # A misfit at which to stop.
     rng: np.random.Generator
 
@@ -40,7 +61,7 @@ class Standard:
         """Compare two fits by their log(posterior / fit) at the same held-out points.
 
         Its mean is the Kullback-Leibler divergence, up to a constant, and settles large
-        differences. Its variance, the misfit, is far less noisy between two good fits.
+        differences. Its spread, the misfit, is far less noisy between two good fits.
         """
         if not np.isfinite(new).all():
             return False
@@ -48,9 +69,18 @@ class Standard:
             return True
         gain = old - new
         error = gain.std() * np.sqrt(self.redundancy / len(gain))
-        if self.from_posterior and abs(gain.mean()) > 3 * error + 1e-4:
+        shrinkage = measure_misfit(new) / (measure_misfit(old) + 1e-300)
+        # A far closer fit that spends some mass beyond the draws has found a tail they missed.
+        is_far_closer = shrinkage < 0.5 and gain.mean() > -np.log1p(marginal.MAX_TAIL_SHARE)
+        is_far_worse = shrinkage > 2 and gain.mean() < np.log1p(marginal.MAX_TAIL_SHARE)
+        is_clear = abs(gain.mean()) > 3 * error + 1e-4
+        if (
+            self.from_posterior
+            and is_clear
+            and not (self.has_gradient and (is_far_closer or is_far_worse))
+        ):
             return bool(gain.mean() > 0)
-        return bool(new.var() < (1 - margin) * old.var())
+        return shrinkage < 1 - margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +98,7 @@ class Fit:
 
     @property
     def misfit(self) -> float:
-        return float(self.log_ratio.var())
+        return measure_misfit(self.log_ratio)
 
     @property
     def is_finished(self) -> bool:
@@ -104,6 +134,9 @@ def search_maps(start: Fit) -> Fit:
     fit = _search_first_pass(start, columns, depth=0)
     if len(fit.train.position) < MIN_POINTS_FOR_CURVES:
         return fit
+    if fit.misfit > SMALL_MISFIT and 1 < len(columns) <= linear.ALWAYS_DENSE_DIMENSION:
+        if turn := linear.find_least_normal_axis(start.train):
+            fit = fit.or_else(_search_first_pass(start.then(Composition(turn)), columns, depth=0))
     for _ in range(MAX_PASSES - 1):
         before = fit.misfit
         fit = _whiten(_straighten(fit, columns), columns)
@@ -127,8 +160,22 @@ def _search_first_pass(start: Fit, columns: Array, depth: int) -> Fit:
     # Each level of parents costs another search, and models rarely have more than two.
     if best.is_finished or depth > 1:
         return best
-    parents = _choose_parents(white, columns)
-    return best.or_else(_condition(start, columns, parents, depth)) if len(parents) else best
+    # The strongest parent goes first and alone, since its children can pass for parents too.
+    parents = _choose_parents(white, columns)[:1]
+    if not len(parents):
+        return best
+    location = find_funnel_location(start.train, parents[0], np.setdiff1d(columns, parents))
+    parents = np.r_[parents, location]
+    conditioned = _condition(start, columns, parents, depth)
+    for _ in range(MAX_PARENT_ROUNDS - 1):
+        more = _choose_parents(conditioned, np.setdiff1d(columns, parents))
+        if not len(more) or len(parents) == MAX_PARENTS:
+            break
+        parents = np.r_[parents, more][:MAX_PARENTS]
+        previous, conditioned = conditioned, _condition(start, columns, parents, depth)
+        if previous.or_else(conditioned) is previous:
+            return best.or_else(previous)
+    return best.or_else(conditioned)
 
 
 def _whiten(fit: Fit, columns: Array) -> Fit:
@@ -155,7 +202,7 @@ def _choose_parents(fit: Fit, columns: Array) -> Array:
     if fit.is_finished or len(columns) < 2:
         return columns[:0]
     points = select_columns(fit.train, columns)
-    parents = columns[conditional.choose_parents(points, fit.standard.redundancy)]
+    parents = columns[choose_parents(points, fit.standard.redundancy)]
     return parents[np.ptp(fit.train.position[:, parents], axis=0) > 0]
 
 
@@ -167,7 +214,7 @@ def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
 
     def breathe(fit: Fit, parent: int) -> Map:
         """Return a map that rescales the children along axes that are not coordinates."""
-        axes = conditional.find_breathing_axes(fit.train, parent, children)
+        axes = find_breathing_axes(fit.train, parent, children)
         turn = OnColumns(children, linear.Rotation(axes))
         step = conditional.fit_conditional(
             turn.forward(fit.train), np.array([parent]), children, redundancy
@@ -178,7 +225,15 @@ def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
         [conditional.fit_conditional(fit.train, parents, children, redundancy, straight=True)]
     )
     fit = _whiten(fit, children)
-    fit = fit.best_of([conditional.fit_conditional(fit.train, parents, children, redundancy)])
+    steps = [conditional.fit_conditional(fit.train, parents, children, redundancy)]
+    if steps[0].scale_range > MIN_FUNNEL_RANGE:
+        steps.insert(
+            0,
+            conditional.fit_conditional(
+                fit.train, parents, children, redundancy, as_funnel=steps[0]
+            ),
+        )
+    fit = fit.best_of(steps)
     fit = _whiten(fit, children)
     if 1 < len(children) <= linear.ALWAYS_DENSE_DIMENSION:
         for parent in parents[:3]:
