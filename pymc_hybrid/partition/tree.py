@@ -71,7 +71,8 @@ def fit_single_normal(region: Region, standard: Standard) -> Proposal:
 
 
 def _grow(region: Region, fit: Fit, log_mass: float, depth: int) -> Iterator[Piece]:
-    if depth < MAX_DEPTH and fit.misfit * np.exp(log_mass) > SMALL_MISFIT:
+    tolerable = max(SMALL_MISFIT, fit.standard.good_enough)
+    if depth < MAX_DEPTH and fit.misfit * np.exp(log_mass) > tolerable:
         min_points = MIN_LEAF_POINTS + MIN_LEAF_POINTS_PER_DIMENSION * len(region.lower)
         position = np.where(region.discrete, region.train.position.round(), region.train.position)
         for split in propose_splits(position, log_ratio_to_normal(fit.train), min_points):

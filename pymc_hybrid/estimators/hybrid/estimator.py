@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import softmax
 
-from pymc_hybrid.diagnostics import find_unmixed
 from pymc_hybrid.estimators.base import Budget, Estimate
 from pymc_hybrid.estimators.gap import Gap, bridge_gap
 from pymc_hybrid.estimators.hybrid import annealing, verdict, vetting
@@ -45,8 +44,7 @@ class _Hybrid:
         self.problem, self.budget, self.rng = target.problem, budget, rng
         self.space = Space(target, budget.max_evaluations or DEFAULT_MAX_EVALUATIONS)
         self.history = verdict.History()
-        # With this misfit, even independent points would come well within the target.
-        self.good_enough = float(np.clip(FIRST_BATCH * (budget.target_mcse / 5) ** 2, 1e-3, 0.05))
+        self.good_enough = _choose_good_enough(budget, self.problem.draws.shape[-1])
 
     def run(self) -> Estimate:
         self._fit()
@@ -61,14 +59,15 @@ class _Hybrid:
         else:
             gap = self._weigh_more(points, gap)
             log_ratio, leaves = points.log_ratio, points.leaves
-        partition = self._describe_leaves(log_ratio, leaves)
-        self.history.has_separate_modes = self._chains_keep_to_separate_leaves(partition)
+        if self.history.fault:
+            found = self.space.unbounded.inverse(self.sample.points.position)[0]
+            self.history.has_lone_mode = vetting.has_lone_mode(self.problem.draws, found)
         return Estimate(
             gap.log_evidence,
             gap.mcse,
             verdict.find_warnings(gap, self.history, self.problem.divergent_share),
             verdict.find_notes(gap, self.history, self.budget.target_mcse),
-            partition,
+            self._describe_leaves(log_ratio, leaves),
             gap.overlap,
         )
 
@@ -164,15 +163,15 @@ class _Hybrid:
             value=np.array([np.median(psi[homes == leaf]) for leaf in range(len(pieces))]),
         )
 
-    def _chains_keep_to_separate_leaves(self, partition: Partition) -> bool:
-        if len(partition) == 1 or find_unmixed(self.problem) is None:
-            return False
-        draws = self.problem.draws[:, :: max(self.problem.draws.shape[1] // 200, 1)]
-        # A leaf with under 1% of the mass, such as one around a stuck chain, is no rival mode.
-        leaves = [leaf for leaf in partition if leaf.mass > 0.01]
-        inside = [((draws > leaf.lower) & (draws <= leaf.upper)).all(axis=2) for leaf in leaves]
-        visited = np.any(inside, axis=2)
-        return bool((visited.any(axis=0) & ~visited).any())
+
+def _choose_good_enough(budget: Budget, dimension: int) -> float:
+    """Return the misfit at which to stop refining q.
+
+    Where evaluations are capped, refine until independent points would beat the target five times
+    over. Otherwise time counts too, and refining costs more the more coordinates there are.
+    """
+    margin = 5.0 if budget.max_evaluations else np.clip(np.sqrt(125 / dimension), 1.5, 5)
+    return float(np.clip(FIRST_BATCH * (budget.target_mcse / margin) ** 2, 1e-3, 0.05))
 
 
 def _divergence(gap: Gap) -> float:

@@ -20,6 +20,8 @@ MAX_DRAWS = 6000
 MAX_VALUES = 1_200_000
 # The number of draws for which even so large a fit is worth its time.
 MIN_DRAWS = 1200
+# A q that only helps points on their way need not be fine: about 70% of its offers are accepted.
+GOOD_ENOUGH_TO_MOVE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,8 @@ class Sample:
         self, good_enough: float, rng: np.random.Generator, *, from_posterior: bool
     ) -> Standard:
         redundancy = len(self) / float(np.median(self.n_effective))
+        if not from_posterior:
+            good_enough = max(good_enough, GOOD_ENOUGH_TO_MOVE)
         return Standard(
             redundancy, from_posterior, self.points.gradient is not None, good_enough, rng
         )

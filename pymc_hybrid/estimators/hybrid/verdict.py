@@ -27,7 +27,7 @@ class History:
 
     fault: str | None = None  # Completes "The draws ...".
     is_repaired: bool = False
-    has_separate_modes: bool = False
+    has_lone_mode: bool = False
     gradient_fault: str | None = None
     n_annealing_steps: int = 0
 
@@ -69,11 +69,11 @@ def find_warnings(gap: Gap, history: History, divergent_share: float) -> tuple[s
         warnings.append(
             f"The standard error is {gap.mcse:.2f} nats, too large to rely on. {MORE_EFFORT}"
         )
-    if history.has_separate_modes:
+    if history.has_lone_mode:
         warnings.append(
-            "The chains stayed in separate modes. Each is weighed by its own density, but modes "
-            "that no chain found are likely, and are left out. Run many more chains from "
-            "scattered starts, or sample with pm.sample_smc."
+            "One chain alone found a mode of the posterior. Each mode is weighed by its own "
+            "density, but others that no chain found are then likely, and are left out. Run many "
+            "more chains from scattered starts, or sample with pm.sample_smc."
         )
     if divergent_share > MAX_DIVERGENT_SHARE:
         warnings.append(

@@ -6,7 +6,7 @@ from pymc_hybrid.diagnostics import MAX_DIVERGENT_SHARE, find_unmixed
 from pymc_hybrid.estimators.hybrid.sample import Sample, useful_size
 from pymc_hybrid.estimators.hybrid.space import Space
 from pymc_hybrid.partition.proposal import Proposal
-from pymc_hybrid.problem import Problem
+from pymc_hybrid.problem import Array, Problem
 
 # Below this, the splines and the bridge both gain more from new draws than those cost.
 MIN_EFFECTIVE_DRAWS = 300
@@ -19,6 +19,8 @@ MAX_REJECTED_PROBES = 0.03
 N_SCOUTS = 2000
 # A tail with less mass than this costs the evidence less than the default target error.
 MIN_OPEN_MASS = 0.004
+# Among more chains than this, a lone one says little about unseen modes.
+MAX_CHAINS_TO_COMPARE = 16
 
 FEW = "are too few to fit on"
 NOT_POSTERIOR = "do not follow this posterior"
@@ -57,6 +59,34 @@ def find_open_edge(sample: Sample, proposal: Proposal, rng: np.random.Generator)
     by_chance = (np.log(2 * proposal.dimension) + 5) / len(sample)
     expected = n_scouts * max(by_chance, MIN_OPEN_MASS)
     return int(beyond.argmax()) if beyond.max() > expected + 3 * np.sqrt(expected) else None
+
+
+def has_lone_mode(chains: Array, repaired: Array) -> bool:
+    """Say whether one of the (chain, draw, d) chains kept to a real mode that no other found.
+
+    By Good and Turing's argument, the share of such chains estimates the chance that one more
+    chain would find yet another mode. ``repaired`` are (n, d) draws of the whole posterior.
+    """
+    if not 1 < len(chains) <= MAX_CHAINS_TO_COMPARE:
+        return False
+    low, high = np.quantile(chains[:, :: max(chains.shape[1] // 200, 1)], [0.05, 0.95], axis=1)
+    spread = repaired.std(axis=0) + np.finfo(float).tiny
+
+    def are_apart(one: int, other: int) -> bool:
+        start, stop = np.minimum(high[one], high[other]), np.maximum(low[one], low[other])
+        column = ((stop - start) / spread).argmax()
+        values = repaired[:, column]
+
+        def share(lower: Array, upper: Array) -> float:
+            return float(((values >= lower[column]) & (values <= upper[column])).mean())
+
+        # A chain that merely stuck has no mass around it, or no valley between it and the rest.
+        own, valley = share(low[one], high[one]), share(start, stop)
+        depth = valley / (stop - start)[column] / (own / (high[one] - low[one])[column])
+        return stop[column] > start[column] and own > 0.01 and depth < 0.3
+
+    indices = range(len(chains))
+    return any(all(are_apart(one, other) for other in indices if other != one) for one in indices)
 
 
 def find_gradient_fault(

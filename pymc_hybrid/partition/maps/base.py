@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -69,7 +70,13 @@ def replace_columns(array: Array, columns: Array, values: Array) -> Array:
     if len(columns) == array.shape[1]:
         return values
     result = array.copy()
-    result[:, columns] = values
+    # Slices copy several times faster than an index array does, if there are few.
+    starts = np.flatnonzero(np.diff(columns, prepend=-2) > 1)
+    if len(starts) > 16:
+        result[:, columns] = values
+        return result
+    for start, stop in pairwise([*starts, len(columns)]):
+        result[:, columns[start] : columns[start] + stop - start] = values[:, start:stop]
     return result
 
 

@@ -134,7 +134,8 @@ def search_maps(start: Fit) -> Fit:
     fit = _search_first_pass(start, columns, depth=0)
     if len(fit.train.position) < MIN_POINTS_FOR_CURVES:
         return fit
-    if fit.misfit > SMALL_MISFIT and 1 < len(columns) <= linear.ALWAYS_DENSE_DIMENSION:
+    is_rough = fit.misfit > SMALL_MISFIT and not fit.is_finished
+    if is_rough and 1 < len(columns) <= linear.ALWAYS_DENSE_DIMENSION:
         if turn := linear.find_least_normal_axis(start.train):
             fit = fit.or_else(_search_first_pass(start.then(Composition(turn)), columns, depth=0))
     for _ in range(MAX_PASSES - 1):
@@ -237,6 +238,7 @@ def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
     fit = _whiten(fit, children)
     if 1 < len(children) <= linear.ALWAYS_DENSE_DIMENSION:
         for parent in parents[:3]:
-            if not fit.is_finished:
-                fit = fit.best_of([breathe(fit, parent)])
+            before = fit
+            if fit.is_finished or (fit := fit.best_of([breathe(fit, parent)])) is before:
+                break
     return _search_first_pass(_straighten(fit, children), np.sort(parents), depth + 1)
