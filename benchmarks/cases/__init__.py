@@ -1,16 +1,16 @@
 """Posteriors with an exact sampler and an exact evidence, in plain NumPy.
 
-Each value of ``FEW_DRAWS`` and ``MANY_DRAWS`` builds a ``Case`` from a data seed. Those that
-come in any size take ``dimension`` too.
+Each value of ``FEW_DRAWS``, ``MANY_DRAWS`` and ``HARD`` builds a ``Case`` from a data seed.
+Those that come in any size take ``dimension`` too.
 """
 
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.cases import covariance, regression, shapes
+from benchmarks.cases import covariance, hard, regression, shapes
 from benchmarks.cases.case import Case
 
-__all__ = ["BEST_PEER_RMSE", "FEW_DRAWS", "MANY_DRAWS", "Case"]
+__all__ = ["BEST_PEER_RMSE", "FEW_DRAWS", "HARD", "MANY_DRAWS", "Case"]
 
 # The six experiments of Chuu, Pati and Bhattacharya (2021), with their numbers of draws.
 FEW_DRAWS: dict[str, Callable[..., Case]] = {
@@ -32,6 +32,16 @@ MANY_DRAWS: dict[str, Callable[..., Case]] = {
     "two_modes": shapes.two_modes,
     "skewed_rates": shapes.skewed_rates,
     "heavy_tails": shapes.heavy_tails,
+}
+
+# 4,000 draws again, of shapes that no one coordinate map removes.
+HARD: dict[str, Callable[..., Case]] = {
+    "four_modes": hard.four_modes,
+    "multivariate_t": hard.multivariate_t,
+    "rotated_heavy_tails": hard.rotated_heavy_tails,
+    "ring": hard.ring,
+    "curved_chain": hard.curved_chain,
+    "spike_and_slab": hard.spike_and_slab,
 }
 
 # For MANY_DRAWS: the least RMSE among bridgesampling 1.1-2 (normal, Warp-III) and MorphZ 0.4.4,

@@ -69,7 +69,7 @@ def skewed_rates(seed: int = 0, dimension: int = 100) -> Case:
 
 def bananas(seed: int = 0, dimension: int = 6) -> Case:
     """Pairs a ~ N(0, 1), b ~ N(a², 0.5²), so ``dimension`` must be even."""
-    log_evidence, width = _arbitrary_evidence(seed), 0.5
+    log_evidence, width = arbitrary_evidence(seed), 0.5
     constant = log_evidence - dimension / 2 * (LOG_2PI + np.log(width))
 
     def log_density(points: Array) -> Array:
@@ -98,7 +98,7 @@ def bananas(seed: int = 0, dimension: int = 6) -> Case:
 
 def two_modes(seed: int = 0, dimension: int = 10) -> Case:
     """0.7 N(−2, I) + 0.3 N(2, 0.4² I)."""
-    log_evidence = _arbitrary_evidence(seed)
+    log_evidence = arbitrary_evidence(seed)
     weights, centres, widths = np.array([0.7, 0.3]), np.array([-2.0, 2.0]), np.array([1.0, 0.4])
     constants = log_evidence + np.log(weights) - dimension * (LOG_2PI / 2 + np.log(widths))
 
@@ -126,7 +126,7 @@ def two_modes(seed: int = 0, dimension: int = 10) -> Case:
 
 def heavy_tails(seed: int = 0, dimension: int = 20) -> Case:
     """Independent Student t coordinates with 3 degrees of freedom."""
-    log_evidence, degrees = _arbitrary_evidence(seed), 3
+    log_evidence, degrees = arbitrary_evidence(seed), 3
     peak = log_evidence + dimension * stats.t.logpdf(0, degrees)
     return Case(
         name="heavy_tails",
@@ -139,6 +139,6 @@ def heavy_tails(seed: int = 0, dimension: int = 20) -> Case:
     )
 
 
-def _arbitrary_evidence(seed: int) -> float:
+def arbitrary_evidence(seed: int) -> float:
     """For a case without data, where an answer of 0 could be right by accident."""
     return float(np.random.default_rng(seed).uniform(-100, -10))
