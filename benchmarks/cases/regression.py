@@ -26,9 +26,9 @@ def conjugate(seed: int = 0, dimension: int = 20, n_draws: int = DEFAULT_DRAWS) 
     return replace(_conjugate_case(design, y), n_draws=n_draws)
 
 
-def correlated(seed: int = 0, dimension: int = 100) -> Case:
-    """The same from three rows a parameter, with predictors correlated at 0.5."""
-    design, y = _simulate(seed, 3 * dimension, dimension - 1, (-10, 10), correlation=0.5)
+def correlated(seed: int = 0, dimension: int = 100, correlation: float = 0.5) -> Case:
+    """The same from three rows a parameter, with correlated predictors."""
+    design, y = _simulate(seed, 3 * dimension, dimension - 1, (-10, 10), correlation)
     return replace(_conjugate_case(design, y), name="correlated_regression")
 
 

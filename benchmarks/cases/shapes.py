@@ -13,7 +13,7 @@ LOG_2PI = np.log(2 * np.pi)
 def funnel(seed: int = 0, dimension: int = 31) -> Case:
     """log τ ~ N(0, 1), θ_i ~ N(0, τ²) and y_i ~ N(θ_i, 1), centred, with data from τ = 1."""
     n_groups = dimension - 1
-    y = np.random.default_rng(seed).normal(0, np.sqrt(2), n_groups)
+    y = funnel_data(seed, n_groups)
 
     # θ integrates out. A step of 1e-4 resolves log τ even at d = 10,000, where its sd is 0.014.
     grid = np.linspace(-9, 9, 180_001)
@@ -48,6 +48,10 @@ def funnel(seed: int = 0, dimension: int = 31) -> Case:
         log_evidence=float(marginal.max() + np.log(cumulative[-1])),
         logged=(0,),
     )
+
+
+def funnel_data(seed: int, n_groups: int) -> Array:
+    return np.random.default_rng(seed).normal(0, np.sqrt(2), n_groups)
 
 
 def skewed_rates(seed: int = 0, dimension: int = 100) -> Case:

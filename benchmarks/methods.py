@@ -1,0 +1,115 @@
+"""Everything that the benchmarks run on a trial, by name."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+
+import pymc_hybrid as pmh
+from benchmarks import peers
+from benchmarks.trials import ArrayTrial, ModelTrial, Trial
+
+# What Warp-III spends on 4,000 draws.
+WARP_EVALUATIONS = 8000
+
+
+class Outcome(NamedTuple):
+    error: float  # Estimate minus truth; NaN if there is no estimate.
+    seconds: float = math.nan
+    mcse: float = math.nan
+    evaluations: float = math.nan
+    warning: str = ""
+
+
+Method = Callable[[Any, np.random.Generator], Outcome]
+
+
+def run_own(
+    trial: Trial, rng: np.random.Generator, method: str = "hybrid", **options: Any
+) -> Outcome:
+    """Time a whole call, by default of one method on one core."""
+    options = {"compare_with": (), "cores": 1, **options}
+    started = time.perf_counter()
+    try:
+        with warnings.catch_warnings(action="ignore", category=pmh.EvidenceWarning):
+            result = trial.estimate(method, random_seed=rng, progressbar=False, **options)
+    except pmh.EvidenceError as error:
+        return Outcome(math.nan, warning=str(error))
+    return Outcome(
+        result.log_evidence - trial.truth,
+        time.perf_counter() - started,
+        result.mcse,
+        result.n_evaluations,
+        " ".join(result.warnings),
+    )
+
+
+def _run_peer(name: str, trial: ArrayTrial, rng: np.random.Generator) -> Outcome:
+    estimate, seconds = peers.available_peers()[name](trial.draws, trial.case.log_density, rng)
+    return Outcome(estimate - trial.truth, seconds)
+
+
+def _run_smc(trial: ModelTrial, rng: np.random.Generator) -> Outcome:
+    """One chain of 2,000 particles, which is the default length."""
+    import pymc as pm
+
+    started = time.perf_counter()
+    fit = pm.sample_smc(
+        chains=1,
+        cores=1,
+        model=trial.model,
+        random_seed=int(rng.integers(2**30)),
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    seconds = time.perf_counter() - started
+    # There is an entry for each stage, and all but the last are NaN.
+    stages = np.hstack(fit.sample_stats["log_marginal_likelihood"].to_numpy().ravel()).astype(float)
+    return Outcome(stages[np.isfinite(stages)][-1] - trial.truth, seconds)
+
+
+_run_capped = partial(run_own, max_evaluations=WARP_EVALUATIONS)
+
+
+def _without(*parts: tuple[str, Any]) -> Method:
+    """`hybrid_8000` with these attributes of the package replaced."""
+
+    def run(trial: Trial, rng: np.random.Generator) -> Outcome:
+        with ExitStack() as stack:
+            for attribute, replacement in parts:
+                stack.enter_context(patch(f"pymc_hybrid.{attribute}", replacement))
+            return _run_capped(trial, rng)
+
+    return run
+
+
+_TREE = ("partition.tree.MAX_DEPTH", 0)
+_STRAIGHTENING = ("partition.maps.marginal.fit_straightening", lambda *_, **__: None)
+_CONDITIONING = ("partition.maps.search.choose_parents", lambda *_, **__: np.array([], int))
+_TURN = ("partition.maps.linear.find_least_normal_axis", lambda *_, **__: [])
+_SOBOL = ("estimators.hybrid.quasi_random.MAX_SOBOL_DIMENSION", 0)
+
+OWN: dict[str, Method] = {
+    "hybrid": run_own,
+    "hybrid_8000": _run_capped,
+    "bridge": partial(run_own, method="bridge"),
+    "no_gradient": partial(_run_capped, gradient=None),
+    "no_tree": _without(_TREE),
+    "no_straightening": _without(_STRAIGHTENING),
+    "no_conditioning": _without(_CONDITIONING),
+    "no_turn": _without(_TURN),
+    "normal_leaves": _without(_STRAIGHTENING, _CONDITIONING, _TURN),
+    "no_sobol": _without(_SOBOL),
+}
+PEERS = ("r_normal", "r_warp", "morphz_independent", "morphz_pairs")
+METHODS: dict[str, Method] = {
+    **OWN,
+    **{name: partial(_run_peer, name) for name in PEERS},
+    "smc": _run_smc,
+}

@@ -1,0 +1,144 @@
+"""The time of a call against that of sampling, and its efficiency against other estimators."""
+
+import os
+import tempfile
+import time
+from argparse import Namespace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.cases import MANY_DRAWS
+from benchmarks.methods import Outcome, run_own
+from benchmarks.peers import available_peers
+from benchmarks.runs import Store, Task, chosen
+from benchmarks.speed.processes import in_new_process
+from benchmarks.tables import at_least, at_most, geometric_mean, number, print_table, rms, title
+from benchmarks.trials import ModelTrial
+
+# From 3 to 89 parameters, and from 8 to 919 observations.
+TIMED_CASES = ("radiata_density", "pima", "schools_non_centred", "turtles_clutch", "radon_centred")
+R_BRIDGES = ("r_normal", "r_warp")
+N_TIMINGS = 3
+DEFAULT_CALL = {"compare_with": ("hybrid_constant", "bridge"), "cores": None}
+
+
+class Workflow(NamedTuple):
+    sampling_seconds: float
+    call: Outcome
+
+    @property
+    def ratio(self) -> float:
+        return self.call.seconds / self.sampling_seconds
+
+
+def sample_then_estimate(model: Any, truth: float) -> Workflow:
+    """What a user does, with every default but the number of chains."""
+    import pymc as pm
+
+    started = time.perf_counter()
+    fit = pm.sample(chains=4, model=model, random_seed=1, progressbar=False)
+    seconds = time.perf_counter() - started
+    trial = ModelTrial(model, fit, truth)
+    return Workflow(seconds, run_own(trial, np.random.default_rng(0), **DEFAULT_CALL))
+
+
+def against_sampling(options: Namespace, store: Store) -> None:
+    rows = []
+    for name in _timed_cases(options):
+        cold, warm = _cold_and_warm(name, options.data)
+        rows.append(
+            {
+                "Case": title(name),
+                "`pm.sample`, s": number(warm.sampling_seconds),
+                "Call, s": number(warm.call.seconds),
+                "Ratio": number(warm.ratio),
+                "Target": at_most(warm.ratio, 0.5),
+                "Cold `pm.sample`, s": number(cold.sampling_seconds),
+                "Cold call, s": number(cold.call.seconds),
+                "Cold ratio": number(cold.ratio),
+            }
+        )
+    caption = (
+        "A new process samples 4 × 1,000 draws and makes the default call, compiling included. "
+        "The cold run starts with empty compile caches, and the warm run with what that one left."
+    )
+    print_table("The default call against sampling", caption, rows)
+
+
+def against_bridges(options: Namespace, store: Store) -> None:
+    rows, ratios, methods = [], [], ("hybrid_8000", *R_BRIDGES)
+    names = chosen(MANY_DRAWS, options) if R_BRIDGES[0] in available_peers() else []
+    for name in names:
+        row, costs = {"Case": title(name)}, []
+        for method in methods:
+            error = _rmse(store, "many", name, method, options.replications, options.jobs)
+            timings = (Task("many", name, method, i).run(store.folders) for i in range(N_TIMINGS))
+            seconds = float(np.median([outcome.seconds for outcome in timings]))
+            row[f"`{method.removesuffix('_8000')}`"] = f"{number(error)} in {number(seconds)} s"
+            costs.append(error**2 * seconds)
+        ratios.append(min(costs[1:]) / costs[0])
+        rows.append(row | {"Ratio": number(ratios[-1])})
+    if rows:
+        mean = geometric_mean(ratios)
+        rows.append({"Case": "geometric mean", "Ratio": number(mean), "Target": at_least(mean, 20)})
+    caption = (
+        f"RMSE over {options.replications} sets of 4,000 draws, and the median of {N_TIMINGS} "
+        "times on one core. Efficiency is 1 / (RMSE² × seconds), and the ratio is that of `hybrid` "
+        "with `max_evaluations=8000` over the better bridge's. All use the same NumPy density: "
+        "`hybrid` in batches and with its gradient, R one point at a time."
+    )
+    print_table("Efficiency against R's bridgesampling", caption, rows)
+
+
+def against_smc(options: Namespace, store: Store) -> None:
+    rows = []
+    for name in _timed_cases(options):
+        error = _rmse(store, "real", name, "hybrid", options.replications, options.jobs)
+        _, warm = _cold_and_warm(name, options.data)
+        seconds = warm.sampling_seconds + warm.call.seconds
+        # This also warms the compile caches, on the first run, for the timing below.
+        smc_error = _rmse(store, "real", name, "smc", options.smc_replications, options.jobs)
+        smc_seconds = Task("real", name, "smc", 0).run(store.folders).seconds
+        ratio = smc_error**2 * smc_seconds / (error**2 * seconds)
+        rows.append(
+            {
+                "Case": title(name),
+                "`pm.sample` and the default call": f"{number(error)} in {number(seconds)} s",
+                "`pm.sample_smc`": f"{number(smc_error)} in {number(smc_seconds)} s",
+                "Ratio": number(ratio),
+                "Target": at_least(ratio, 100),
+            }
+        )
+    caption = (
+        f"RMSE over {options.replications} NUTS fits, and over {options.smc_replications} SMC runs "
+        "of one chain of 2,000 particles on one core. Compile caches are warm."
+    )
+    print_table("Efficiency against sequential Monte Carlo", caption, rows)
+
+
+def _timed_cases(options: Namespace) -> list[str]:
+    return chosen(TIMED_CASES, options) if options.data.is_dir() else []
+
+
+def _rmse(store: Store, source: str, name: str, method: str, replications: int, jobs: int) -> float:
+    tasks = [Task(source, name, method, replication) for replication in range(replications)]
+    store.fill(tasks, jobs)
+    return rms(store.read(tasks)["error"])
+
+
+@cache
+def _cold_and_warm(name: str, data: Path) -> tuple[Workflow, Workflow]:
+    with tempfile.TemporaryDirectory() as folder:
+        flags = filter(None, [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={folder}"])
+        caches = {"PYTENSOR_FLAGS": ",".join(flags), "NUMBA_CACHE_DIR": f"{folder}/numba_cache"}
+        cold, warm = (in_new_process(_time_case, name, data, environment=caches) for _ in range(2))
+    return cold, warm
+
+
+def _time_case(name: str, data: Path) -> Workflow:
+    from benchmarks.real_cases import REAL_CASES
+
+    return sample_then_estimate(REAL_CASES[name].build(data), REAL_CASES[name].log_evidence)
