@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 
 from pymc_hybrid.adapters.evaluation.constants import evaluate_constant, shape_of
 from pymc_hybrid.adapters.layout import Block
+from pymc_hybrid.adapters.priors.steps import Kind, kind_of, split_transform
 from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.problem import Array
 
@@ -22,22 +23,13 @@ _RANGES = {"log": (0, np.inf), "logodds": (0, 1), "circular": (-np.pi, np.pi)}
 MAX_MOVING_DISCRETE = 50
 
 
-def _links(transform: Any) -> list[Any]:
-    """The transforms of a chain, from the variable's side to the unconstrained side."""
-    if transform is None:
-        return []
-    if hasattr(transform, "transform_list"):
-        return [link for part in transform.transform_list for link in _links(part)]
-    return [transform]
-
-
 def transform_name(transform: Any) -> str:
-    return ", ".join(str(link.name) for link in _links(transform))
+    return ", ".join(str(step.name) for step in split_transform(transform))
 
 
 def is_circular(name: str, transform: Any) -> bool:
     """Whether the density repeats every 2π along the variable's unconstrained coordinates."""
-    periodic = [type(link).__name__ == "CircularTransform" for link in _links(transform)]
+    periodic = [kind_of(step) is Kind.CIRCULAR for step in split_transform(transform)]
     if any(periodic) and not all(periodic):
         raise EvidenceError(
             f"'{name}' has a circular transform chained with another, which covers either a part "

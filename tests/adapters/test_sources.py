@@ -1,6 +1,5 @@
 """Every source of draws, on one normal model with a closed-form evidence."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -11,6 +10,7 @@ from scipy import stats
 from pymc_hybrid import EvidenceError, compute_log_evidence
 from pymc_hybrid.compat import get_group
 from tests.adapters.fits import from_groups, without_compiler
+from tests.files import through_netcdf, through_zarr
 
 Y = np.random.default_rng(0).normal(1, 2, 20)
 TRUTH = stats.multivariate_t(np.zeros(20), 2 / 3 * (np.eye(20) + 1), df=6).logpdf(Y)
@@ -124,14 +124,9 @@ def test_an_edited_fit_gives_the_evidence(model, nuts_fit, edit):
     assert_right(EDITS[edit](nuts_fit), model)
 
 
-@pytest.mark.parametrize("storage", ["netcdf", "zarr"])
-def test_a_reloaded_fit_gives_the_evidence_with_a_rebuilt_model(nuts_fit, storage, tmp_path):
-    pytest.importorskip("zarr" if storage == "zarr" else "h5netcdf")
-    if storage == "zarr" and not isinstance(nuts_fit, xr.DataTree):
-        pytest.skip("ArviZ 0 needs zarr 2, which current xarray cannot write")
-    path = str(tmp_path / f"fit.{storage}")
-    getattr(nuts_fit, f"to_{storage}")(path)
-    assert_right(getattr(az, f"from_{storage}")(path), build())
+@pytest.mark.parametrize("reload", [through_netcdf, through_zarr])
+def test_a_reloaded_fit_gives_the_evidence_with_a_rebuilt_model(nuts_fit, reload, tmp_path):
+    assert_right(reload(nuts_fit, tmp_path), build())
 
 
 def test_a_float32_model_gives_the_evidence(nuts_fit):

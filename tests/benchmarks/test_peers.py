@@ -5,6 +5,7 @@ from benchmarks.cases import FEW_DRAWS
 from benchmarks.peers import available_peers
 
 
+@pytest.mark.may_skip
 @pytest.mark.parametrize("name", ["r_normal", "r_warp", "morphz_independent"])
 def test_a_peer_finds_an_easy_evidence(name):
     if name not in available_peers():

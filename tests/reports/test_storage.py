@@ -1,6 +1,5 @@
 import math
 
-import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,8 +10,8 @@ from pymc_hybrid.estimators.base import Overlap
 from pymc_hybrid.fingerprint import fingerprint_data
 from pymc_hybrid.reports.evidence import Evidence, assemble
 from pymc_hybrid.reports.storage import store
+from tests.files import through_netcdf, through_zarr
 from tests.reports.builders import (
-    IS_DATATREE,
     make_idata,
     make_posterior,
     make_problem,
@@ -57,23 +56,6 @@ VERSION_1 = xr.Dataset(
 VERSION_1_POSTERIOR = xr.Dataset(
     {"mu": (("chain", "draw"), [[0.5, -1.0]]), "tau": (("chain", "draw"), [[1.0, 2.0]])}
 )
-
-
-def through_netcdf(idata, folder):
-    pytest.importorskip("h5netcdf")
-    idata.to_netcdf(str(folder / "fit.nc"), engine="h5netcdf")
-    return az.from_netcdf(str(folder / "fit.nc"))
-
-
-def through_zarr(idata, folder):
-    pytest.importorskip("zarr")
-    try:
-        xr.Dataset().to_zarr(folder / "probe.zarr")
-    except TypeError:
-        pytest.skip("this xarray cannot write with zarr 2, the only zarr that ArviZ 0.x takes")
-    path = str(folder / "fit.zarr")
-    idata.to_zarr(path)
-    return xr.open_datatree(path, engine="zarr") if IS_DATATREE else az.from_zarr(path)
 
 
 def through_a_datatree(idata, folder):

@@ -247,6 +247,7 @@ def test_the_folded_density_has_its_gradient_and_pickles():
     problem = problem_of(fit_of(visit(solve(OVERLAPPING, 3)[1], "one")), model)
     density = cloudpickle.loads(cloudpickle.dumps(problem.density))
     assert isinstance(density, FoldedDensity)
+    assert density.min_chunk == density.density.min_chunk > 1
     points = problem.draws[0, :50]
     step = 1e-6 * np.random.default_rng(0).normal(size=points.shape)
     ahead, behind = (density(points + side * step, gradient=False)[0] for side in (1, -1))

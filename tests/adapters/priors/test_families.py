@@ -28,6 +28,7 @@ from tests.adapters.priors.families import (
 from tests.adapters.priors.helpers import IS_PYMC_5, audit, build, dims, total
 
 QUICK = {"CAR", "Dirichlet", "Gamma", "ICAR", "LKJCorr", "LogitNormal", "VonMises", "Wishart"}
+QUICK |= {"PolyaGamma"}  # The one whose density comes from another package.
 DATA = np.array([0.3, -1.2])
 TRUTH = stats.norm.logpdf(DATA).sum()
 N_DRAWS = 2000
@@ -99,10 +100,8 @@ def test_the_other_families_are_refused(family):
     assert "'x'" in str(refusal.value)
 
 
-@pytest.mark.parametrize("family", chosen(SCALAR))
+@pytest.mark.parametrize("family", [name for name in chosen(SCALAR) if hasattr(dims(), name)])
 def test_a_scalar_family_with_named_dimensions_gives_the_known_evidence(family):
-    if not hasattr(dims(), family):
-        pytest.skip(f"pymc.dims has no {family}")
     model = model_with(family, lambda: SCALAR[family] | {"dims": "g"}, dims())
     assert_known_evidence(model, family)
 
