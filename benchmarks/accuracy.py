@@ -140,7 +140,7 @@ def print_rivals(section: Section, outcomes: pd.DataFrame) -> None:
         row = {"Case": title(case), "`hybrid`": number(ours)}
         for rival in section.rivals:
             errors = outcomes.query("case == @case and method == @rival")["error"]
-            count = f" ({errors.count()})" if 0 < errors.count() < len(own) else ""
+            count = f" ({errors.count()})" if errors.count() not in (0, len(own)) else ""
             if (outcomes["method"] == rival).any():
                 row[f"`{rival}`"] = number(rms(errors)) + count
             if errors.count() >= min(MIN_RIVAL_RUNS, len(own)):
@@ -157,7 +157,7 @@ def print_rivals(section: Section, outcomes: pd.DataFrame) -> None:
     if section.min_mean_lead:
         mean["Target"] = tables.at_least(tables.geometric_mean(leads), section.min_mean_lead)
     caption = (
-        "RMSE on the same draws, with the number of estimates in brackets where it is smaller. "
+        "RMSE on the same draws, with the number of estimates in brackets where it differs. "
         "The lead is the best rival's RMSE over that of `hybrid`."
     )
     if reference_leads:

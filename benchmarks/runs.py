@@ -7,10 +7,13 @@ Other outcomes last until the results folder is deleted, as it must be after a c
 import argparse
 import hashlib
 import json
+import math
 import sys
+import time
 import traceback
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
@@ -37,13 +40,15 @@ class Task(NamedTuple):
     def run(self, folders: Folders) -> Outcome:
         trial = make_trial(self.source, self.case, self.replication, folders)
         rng = generator(f"{self.source} {self.case} estimator", self.replication)
-        with threadpool_limits(1):
+        # MorphZ prints, and the output is for the tables.
+        with threadpool_limits(1), redirect_stdout(sys.stderr):
             return METHODS[self.method](trial, rng)
 
 
 class Store(NamedTuple):
     folders: Folders
     source_hash: str = SOURCE_HASH
+    deadline: float = math.inf  # No task starts after this `time.time()`.
 
     def fill(self, tasks: Iterable[Task], jobs: int = 1) -> None:
         """Run the tasks that have no outcome yet. Early replications go first."""
@@ -69,6 +74,8 @@ class Store(NamedTuple):
         return self.folders.results / owner / f"{'-'.join(map(str, task))}.json"
 
     def _compute(self, task: Task) -> None:
+        if time.time() > self.deadline:
+            return
         try:
             outcome = task.run(self.folders)
         except Exception:
@@ -87,6 +94,7 @@ def make_parser(description: str | None, replications: int) -> argparse.Argument
     add("--cases", nargs="+", help="only these cases")
     add("--replications", type=positive, default=replications)
     add("--jobs", type=positive, default=1, help="processes that measure errors")
+    add("--minutes", type=float, default=math.inf, help="start no more replications after this")
     add("--data", type=Path, default=ROOT.parent / "shared/data", help="the real cases' CSV files")
     add("--results", type=Path, default=ROOT / "benchmarks/results", help="where outcomes are kept")
     add("--source-hash", default=SOURCE_HASH, help="reuse the outcomes of an earlier source")
@@ -95,7 +103,8 @@ def make_parser(description: str | None, replications: int) -> argparse.Argument
 
 def open_store(options: argparse.Namespace) -> Store:
     print(f"Source hash: {options.source_hash}", file=sys.stderr)
-    return Store(Folders(options.data, options.results), options.source_hash)
+    deadline = time.time() + 60 * options.minutes
+    return Store(Folders(options.data, options.results), options.source_hash, deadline)
 
 
 def chosen(names: Iterable[str], options: argparse.Namespace) -> list[str]:

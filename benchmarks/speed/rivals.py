@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.cases import MANY_DRAWS
 from benchmarks.methods import Outcome, run_own
@@ -74,18 +75,18 @@ def against_bridges(options: Namespace, store: Store) -> None:
     for name in names:
         row, costs = {"Case": title(name)}, []
         for method in methods:
-            error = _rmse(store, "many", name, method, options.replications, options.jobs)
+            errors = _errors(store, "many", name, method, options.replications, options.jobs)
             timings = (Task("many", name, method, i).run(store.folders) for i in range(N_TIMINGS))
             seconds = float(np.median([outcome.seconds for outcome in timings]))
-            row[f"`{method.removesuffix('_8000')}`"] = f"{number(error)} in {number(seconds)} s"
-            costs.append(error**2 * seconds)
-        ratios.append(min(costs[1:]) / costs[0])
+            row[f"`{method.removesuffix('_8000')}`"] = _describe(errors, seconds)
+            costs.append(rms(errors) ** 2 * seconds)
+        ratios.append(np.min(costs[1:]) / costs[0])
         rows.append(row | {"Ratio": number(ratios[-1])})
     if rows:
         mean = geometric_mean(ratios)
         rows.append({"Case": "geometric mean", "Ratio": number(mean), "Target": at_least(mean, 20)})
     caption = (
-        f"RMSE over {options.replications} sets of 4,000 draws, and the median of {N_TIMINGS} "
+        f"RMSE (and the number of sets of 4,000 draws), and the median of {N_TIMINGS} "
         "times on one core. Efficiency is 1 / (RMSE² × seconds), and the ratio is that of `hybrid` "
         "with `max_evaluations=8000` over the better bridge's. All use the same NumPy density: "
         "`hybrid` in batches and with its gradient, R one point at a time."
@@ -96,25 +97,25 @@ def against_bridges(options: Namespace, store: Store) -> None:
 def against_smc(options: Namespace, store: Store) -> None:
     rows = []
     for name in _timed_cases(options):
-        error = _rmse(store, "real", name, "hybrid", options.replications, options.jobs)
+        errors = _errors(store, "real", name, "hybrid", options.replications, options.jobs)
         _, warm = _cold_and_warm(name, options.data)
         seconds = warm.sampling_seconds + warm.call.seconds
         # This also warms the compile caches, on the first run, for the timing below.
-        smc_error = _rmse(store, "real", name, "smc", options.smc_replications, options.jobs)
+        smc_errors = _errors(store, "real", name, "smc", options.smc_replications, options.jobs)
         smc_seconds = Task("real", name, "smc", 0).run(store.folders).seconds
-        ratio = smc_error**2 * smc_seconds / (error**2 * seconds)
+        ratio = rms(smc_errors) ** 2 * smc_seconds / (rms(errors) ** 2 * seconds)
         rows.append(
             {
                 "Case": title(name),
-                "`pm.sample` and the default call": f"{number(error)} in {number(seconds)} s",
-                "`pm.sample_smc`": f"{number(smc_error)} in {number(smc_seconds)} s",
+                "`pm.sample` and the default call": _describe(errors, seconds),
+                "`pm.sample_smc`": _describe(smc_errors, smc_seconds),
                 "Ratio": number(ratio),
                 "Target": at_least(ratio, 100),
             }
         )
     caption = (
-        f"RMSE over {options.replications} NUTS fits, and over {options.smc_replications} SMC runs "
-        "of one chain of 2,000 particles on one core. Compile caches are warm."
+        "RMSE (and the number of runs), and the time of one run. SMC has "
+        "one chain of 2,000 particles on one core. Compile caches are warm."
     )
     print_table("Efficiency against sequential Monte Carlo", caption, rows)
 
@@ -123,10 +124,16 @@ def _timed_cases(options: Namespace) -> list[str]:
     return chosen(TIMED_CASES, options) if options.data.is_dir() else []
 
 
-def _rmse(store: Store, source: str, name: str, method: str, replications: int, jobs: int) -> float:
+def _errors(
+    store: Store, source: str, name: str, method: str, replications: int, jobs: int
+) -> pd.Series:
     tasks = [Task(source, name, method, replication) for replication in range(replications)]
     store.fill(tasks, jobs)
-    return rms(store.read(tasks)["error"])
+    return store.read(tasks)["error"]
+
+
+def _describe(errors: pd.Series, seconds: float) -> str:
+    return f"{number(rms(errors))} ({errors.count()}) in {number(seconds)} s"
 
 
 @cache
