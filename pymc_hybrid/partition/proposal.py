@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_hybrid.partition.maps.base import Map
+from pymc_hybrid.partition.maps.base import Map, log_ratio_to_normal
 from pymc_hybrid.problem import Array
 from pymc_hybrid.target import Points
 
@@ -53,6 +53,12 @@ class Proposal:
             if gradient is not None and mapped.gradient is not None:
                 gradient[rows] = mapped.gradient
         return Points(position, log_density, gradient)
+
+    def log_ratio(self, points: Points) -> Array:
+        """Return log(density / q) at evaluated points."""
+        mapped = self.to_normal(points._replace(gradient=None), self.find_leaves(points.position))
+        # Where the maps overflow, q is zero for every purpose.
+        return np.nan_to_num(log_ratio_to_normal(mapped), nan=1e100).clip(-1e100, 1e100)
 
     def from_normal(self, normal: Array, leaves: Array) -> tuple[Array, Array]:
         """Return the points with these normal coordinates, and log q at each."""

@@ -19,6 +19,9 @@ from pymc_hybrid.target import Points
 
 # Each level halves the draws that a leaf is fitted on, and costs as much as the root.
 MAX_DEPTH = 4
+# Trying a stump doubles the time and rarely halves the misfit. Below this, a few thousand more
+# evaluations reach the default target anyway.
+MIN_MISFIT_FOR_STUMPS = 0.2
 # A cut puts a jump in q, which costs quasi-random points some of their edge.
 MIN_SPLIT_IMPROVEMENT = 0.15
 # A leaf's maps need this many draws, plus a few for each dimension, to match its parent's.
@@ -74,6 +77,8 @@ def _grow(region: Region, fit: Fit, log_mass: float, depth: int) -> Iterator[Pie
     tolerable = max(SMALL_MISFIT, fit.standard.good_enough)
     if depth < MAX_DEPTH and fit.misfit * np.exp(log_mass) > tolerable:
         min_points = MIN_LEAF_POINTS + MIN_LEAF_POINTS_PER_DIMENSION * len(region.lower)
+        if fit.misfit * np.exp(log_mass) < MIN_MISFIT_FOR_STUMPS:
+            min_points = len(region.train.position)
         position = np.where(region.discrete, region.train.position.round(), region.train.position)
         for split in propose_splits(position, log_ratio_to_normal(fit.train), min_points):
             *sides, on_first = region.cut(split)

@@ -11,8 +11,10 @@ from pymc_hybrid.estimators.hybrid.moves import Mover, Particles
 from pymc_hybrid.estimators.hybrid.sample import Sample
 from pymc_hybrid.problem import Array
 
-# Particles in each direction and batch: enough for an error, and for workers to share.
-BATCH = 96
+# The fewest particles in each direction and batch: enough for an error, and for workers to share.
+MIN_BATCH = 96
+# More are moved together, up to this many values, since each move has a fixed cost too.
+BATCH_VALUES = 8000
 N_TUNING_MOVES = 8
 # The weights' variance is about the divergence × the moves' memory (2 or 3) over the number of
 # steps. This brings it near 1, past which more particles serve as well as more steps.
@@ -26,10 +28,11 @@ class Annealer:
     def __init__(self, mover: Mover, sample: Sample, divergence: float) -> None:
         """Tune on particles that are then discarded, so that the path is fixed in advance."""
         self._mover, self._draws = mover, sample.held_out
-        particles = mover.adopt(self._draws.take(self._spread_rows(0)[::2]))
+        self._rows: Array = np.empty(0, dtype=int)
+        particles = mover.adopt(self._draws.take(self._spread_rows(MIN_BATCH // 2)))
         for _ in range(N_TUNING_MOVES):
             particles = mover.glide(particles, adapt=True)
-        affordable = mover.space.remaining // (2 * BATCH * mover.n_leaps) - 1
+        affordable = mover.space.remaining // (2 * MIN_BATCH * mover.n_leaps) - 1
         wanted = STEPS_PER_NAT * divergence / min(mover.angle * mover.n_leaps, 1) ** 2
         n_steps = int(min(max(wanted, MIN_STEPS), affordable))
         # Short steps at both ends, where a tail that only one side has makes the ratio wildest.
@@ -37,31 +40,37 @@ class Annealer:
         self.log_ratio: Array = np.empty((0, 1))
         self.leaves: Array = np.empty((0, 1), dtype=int)
         self.at_draws: Array = np.empty((1, 0))
-        self._rows: Array = np.empty(0, dtype=int)
 
     @property
     def n_steps(self) -> int:
         return len(self._powers) - 1
 
     @property
-    def batch_cost(self) -> int:
-        return 2 * BATCH * self.n_steps * self._mover.n_leaps
+    def least_cost(self) -> int:
+        return MIN_BATCH * self._pair_cost
 
-    def extend(self) -> None:
-        """Send one more batch each way."""
-        particles = self._mover.draw(BATCH)
+    @property
+    def _pair_cost(self) -> int:
+        return 2 * self.n_steps * self._mover.n_leaps
+
+    def extend(self, n_evaluations: int) -> None:
+        """Send one more batch each way, on up to ``n_evaluations``, or else the least cost."""
+        most = min(n_evaluations // self._pair_cost, BATCH_VALUES // self._mover.proposal.dimension)
+        size = max(most, MIN_BATCH)
+        particles = self._mover.draw(size)
         self.leaves = np.vstack([self.leaves, particles.leaves[:, None]])
         self.log_ratio = np.vstack([self.log_ratio, self._travel(particles, self._powers)[:, None]])
-        rows = self._spread_rows(len(self._rows) // BATCH)
+        rows = self._spread_rows(size)
         going_down = -self._travel(self._mover.adopt(self._draws.take(rows)), self._powers[::-1])
         # In the draws' own order, so that their autocorrelation, or their reuse, shows.
         rows = np.r_[self._rows, rows]
         order = rows.argsort(kind="stable")
         self._rows, self.at_draws = rows[order], np.r_[self.at_draws[0], going_down][None, order]
 
-    def _spread_rows(self, batch: int) -> Array:
-        n_draws = len(self._draws.position)
-        return (np.arange(BATCH) * n_draws // BATCH + batch) % n_draws
+    def _spread_rows(self, size: int) -> Array:
+        """Return the next rows of a sequence that covers the draws evenly at every length."""
+        golden = (np.sqrt(5) - 1) / 2 * (len(self._rows) + np.arange(size)) % 1
+        return (golden * len(self._draws.position)).astype(int)
 
     def _travel(self, particles: Particles, powers: Array) -> Array:
         log_weight = (powers[1] - powers[0]) * particles.log_ratio

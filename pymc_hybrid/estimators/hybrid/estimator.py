@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.special import softmax
 
+from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.estimators.base import Budget, Estimate
 from pymc_hybrid.estimators.gap import Gap, bridge_gap
 from pymc_hybrid.estimators.hybrid import annealing, verdict, vetting
 from pymc_hybrid.estimators.hybrid.moves import MAX_LEAPS, Mover
-from pymc_hybrid.estimators.hybrid.quasi_random import POINTS_PER_STEP, Replicates
+from pymc_hybrid.estimators.hybrid.quasi_random import N_REPLICATES, Replicates
 from pymc_hybrid.estimators.hybrid.repair import repair
 from pymc_hybrid.estimators.hybrid.sample import Sample, read_draws, useful_size
 from pymc_hybrid.estimators.hybrid.space import Space
@@ -39,6 +40,7 @@ def hybrid(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate
 class _Hybrid:
     sample: Sample
     proposal: Proposal
+    at_draws: Array  # log(posterior / q) at the held-out draws, as (run, draw)
 
     def __init__(self, target: Target, budget: Budget, rng: np.random.Generator) -> None:
         self.problem, self.budget, self.rng = target.problem, budget, rng
@@ -89,7 +91,7 @@ class _Hybrid:
             self.proposal = grow_tree(self.sample.region(space), standard)
         if (
             not fault
-            and (edge := vetting.find_open_edge(self.sample, self.proposal, rng)) is not None
+            and (edge := vetting.find_open_edge(space, self.sample, self.proposal, rng)) is not None
         ):
             fault = f"stop short of the posterior's tail in '{self.problem.names[edge]}'"
         if fault:
@@ -105,17 +107,21 @@ class _Hybrid:
         self.history.fault, self.history.is_repaired = fault, outcome.settled
 
     def _weigh_first_batch(self) -> tuple[Replicates, Gap]:
-        held_out = self.sample.held_out._replace(gradient=None)
-        at_draws = Mover(self.space, self.proposal, self.rng).adopt(held_out).log_ratio
+        at_draws = self.proposal.log_ratio(self.sample.held_out)
         self.at_draws = at_draws.reshape(self.sample.n_held_out_runs, -1)
         points = Replicates(self.space, self.proposal, self.rng)
         wanted = min(FIRST_BATCH, 2 * useful_size(self.proposal.dimension))
         points.extend(min(wanted, self.space.remaining))
+        if not np.isfinite(points.log_ratio).any():
+            raise EvidenceError(
+                "The density is zero at every point tried near the draws, so they lie on a surface "
+                "or in a sliver. Remove the constraint by a change of variables, or declare bounds."
+            )
         return points, bridge_gap(points.log_ratio, self.at_draws)
 
     def _weigh_more(self, points: Replicates, gap: Gap) -> Gap:
         """Add points in a few large steps, so that stopping leans little on the error's noise."""
-        while (allowance := self._allowance(gap)) >= POINTS_PER_STEP:
+        while (allowance := self._allowance(gap)) >= N_REPLICATES:
             n_points = points.log_ratio.size
             # Totals stay powers of 2 where they can: Sobol points are most even then.
             shortfall = gap.mcse / self.budget.target_mcse if self.budget.target_mcse else np.inf
@@ -126,16 +132,17 @@ class _Hybrid:
 
     def _can_anneal(self) -> bool:
         moves = annealing.N_TUNING_MOVES + 2 * (annealing.MIN_STEPS + 1)
-        return self.space.remaining >= moves * annealing.BATCH * MAX_LEAPS
+        return self.space.remaining >= moves * annealing.MIN_BATCH * MAX_LEAPS
 
     def _anneal(self, divergence: float) -> tuple[annealing.Annealer, Gap]:
         mover = Mover(self.space, self.proposal, self.rng)
         annealer = annealing.Annealer(mover, self.sample, divergence)
         self.history.n_annealing_steps = annealer.n_steps
+        allowance = self.space.remaining // 8  # A first look, which may be enough.
         while True:
-            annealer.extend()
+            annealer.extend(allowance)
             gap = bridge_gap(annealer.log_ratio, annealer.at_draws)
-            if self._allowance(gap) < annealer.batch_cost:
+            if (allowance := self._allowance(gap)) < annealer.least_cost:
                 return annealer, gap
 
     def _allowance(self, gap: Gap) -> int:

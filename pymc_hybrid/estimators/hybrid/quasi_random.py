@@ -8,13 +8,12 @@ from pymc_hybrid.estimators.hybrid.space import Space
 from pymc_hybrid.partition.proposal import Proposal
 from pymc_hybrid.problem import Array
 
-# Independent scrambles, whose scatter gives the error: good to 18%, and each still long enough
+# Independent random shifts, whose scatter gives the error: good to 18%, and each still long enough
 # to gain from its evenness.
 N_REPLICATES = 16
-# Points come in mirrored pairs, which cancel whatever skew the maps have left.
-POINTS_PER_STEP = 2 * N_REPLICATES
-# Past this, scrambling takes longer than its small gain is worth.
-MAX_SOBOL_DIMENSION = 1200
+# SciPy's Sobol sequence ends near here, and its gain has faded long before.
+MAX_SOBOL_DIMENSION = 20_000
+BITS = 30
 # Points × parameters in one batch: 16 MB an array.
 BATCH_VALUES = 2_000_000
 
@@ -24,20 +23,21 @@ class Replicates:
 
     def __init__(self, space: Space, proposal: Proposal, rng: np.random.Generator) -> None:
         self._space, self._proposal, self._rng = space, proposal, rng
-        self._engines = []
+        self._sobol = None
         if proposal.dimension <= MAX_SOBOL_DIMENSION:
             width = proposal.dimension + (len(proposal.pieces) > 1)
-            self._engines = [qmc.Sobol(width, rng=rng) for _ in range(N_REPLICATES)]
+            # One scramble serves all: given it, digital shifts are independent and unbiased.
+            self._sobol = qmc.Sobol(width, bits=BITS, rng=rng)
+            self._shifts = rng.integers(2**BITS, size=(N_REPLICATES, 1, width), dtype=np.int32)
         self.log_ratio: Array = np.empty((N_REPLICATES, 0))
         self.leaves: Array = np.empty((N_REPLICATES, 0), dtype=int)
 
     def extend(self, n_points: int) -> None:
         """Add up to ``n_points`` points."""
-        n_steps = n_points // POINTS_PER_STEP
-        most = max(BATCH_VALUES // (POINTS_PER_STEP * self._proposal.dimension), 1)
-        for done in range(0, n_steps, most):
-            normal, leaves = self._draw(min(most, n_steps - done))
-            normal, leaves = np.hstack([normal, -normal]), np.hstack([leaves, leaves])
+        count = n_points // N_REPLICATES
+        most = max(BATCH_VALUES // (N_REPLICATES * self._proposal.dimension), 1)
+        for done in range(0, count, most):
+            normal, leaves = self._draw(min(most, count - done))
             position, log_q = self._proposal.from_normal(
                 normal.reshape(leaves.size, -1), leaves.ravel()
             )
@@ -48,10 +48,11 @@ class Replicates:
 
     def _draw(self, count: int) -> tuple[Array, Array]:
         dimension = self._proposal.dimension
-        if not self._engines:
+        if self._sobol is None:
             leaves = self._proposal.choose_leaves(self._rng.random((N_REPLICATES, count)))
             return self._rng.standard_normal((N_REPLICATES, count, dimension)), leaves
         # Asking for one point first spares SciPy's warning about counts that are not powers of 2.
-        uniform = np.stack([np.vstack([e.random(1), e.random(count - 1)]) for e in self._engines])
-        uniform += 2.0**-31  # The middle of each of Sobol's cells, so never 0.
+        shared = np.vstack([self._sobol.random(1), self._sobol.random(count - 1)])
+        # The middle of each of Sobol's cells, so never 0.
+        uniform = (((shared * 2**BITS).astype(np.int32) ^ self._shifts) + 0.5) / 2**BITS
         return ndtri(uniform[..., -dimension:]), self._proposal.choose_leaves(uniform[..., 0])

@@ -57,10 +57,10 @@ def repair(
         is_exact = jump_rate > GOOD_JUMP_RATE
         standard = sample.standard(good_enough, rng, from_posterior=is_exact or not has_drifted)
         proposal = mover.proposal = grow_tree(sample.region(space), standard)
-        misfit = measure_misfit(mover.adopt(sample.held_out._replace(gradient=None)).log_ratio)
+        misfit = measure_misfit(proposal.log_ratio(sample.held_out))
         # While refitting still halves the misfit, another round pays for itself.
         is_still = is_exact or (not has_drifted and misfit > last_misfit / 2)
-        if is_still and find_open_edge(sample, proposal, rng) is None:
+        if is_still and find_open_edge(space, sample, proposal, rng) is None:
             return Repair(sample, proposal, settled=True)
         last_misfit = misfit
     return Repair(sample, proposal, settled=False)

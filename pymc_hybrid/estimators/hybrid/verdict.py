@@ -3,16 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_hybrid.diagnostics import pareto_k
 from pymc_hybrid.estimators.gap import Gap
+from pymc_hybrid.estimators.hybrid.vetting import FEW
 
 # With fewer points where both sides have mass, the standard error itself is a guess.
 MIN_SHARED_POINTS = 25
 MAX_MCSE = 0.1  # Beyond this, a Bayes factor is uncertain by over 20%.
 MAX_PARETO_K = 0.7  # Vehtari et al. (2024).
-# A heavy tail is harmless while no weight is this many times the mean.
-HARMLESS_WEIGHT = 30.0
+# A heavy tail is harmless while no one weight has this share of their sum.
+HARMLESS_WEIGHT_SHARE = 0.02
+# A variance of the log weights at which 80% of q's points are effective.
+NEARLY_EXACT = 0.2
 # The two sides may differ by this many nats without harm, even if beyond chance.
 HARMLESS_DISAGREEMENT = 0.01
 # So many divergences mean that a region is out of reach, for our moves as for the sampler's.
@@ -40,17 +44,21 @@ def find_warnings(gap: Gap, history: History, divergent_share: float) -> tuple[s
     warnings = []
     weights = gap.overlap.at_proposal
     # Sound draws make up for a tail that q lacks. Draws that we made with q's help may not.
-    if history.fault and weights.max() > np.log(HARMLESS_WEIGHT):
+    if history.fault and softmax(weights).max() > HARMLESS_WEIGHT_SHARE:
         tail_shape = pareto_k(weights)
     else:
         tail_shape = -np.inf
 
-    if history.fault and not history.is_repaired:
+    # However few the draws, they hardly matter if q is nearly exact at them and at its own points.
+    spread = np.r_[weights, gap.overlap.at_draws].var()
+    is_excused = history.fault == FEW and spread < NEARLY_EXACT
+
+    if history.fault and not history.is_repaired and not is_excused:
         warnings.append(
             f"The draws {history.fault}, and moving them did not settle within the evaluations "
             "allowed. Sample with NUTS until the chains mix, or raise max_evaluations."
         )
-    elif gap.n_shared < MIN_SHARED_POINTS:
+    elif gap.n_shared < MIN_SHARED_POINTS and not is_excused:
         warnings.append(
             "The approximation and the posterior barely overlap, so the estimate may be off by "
             f"far more than its standard error. {MORE_EFFORT}"

@@ -41,24 +41,33 @@ def find_fault(problem: Problem, sample: Sample) -> str | None:
     return NOT_POSTERIOR if sample.violates_stein_identities() else None
 
 
-def find_open_edge(sample: Sample, proposal: Proposal, rng: np.random.Generator) -> int | None:
-    """Return a coordinate on which q has far more mass beyond the draws than chance would leave.
+def find_open_edge(
+    space: Space, sample: Sample, proposal: Proposal, rng: np.random.Generator
+) -> int | None:
+    """Return a coordinate with far more mass beyond the draws than chance would leave.
 
-    Gradients told q that the posterior goes on there, as in a funnel's neck that a sampler shuns.
+    q reaches there if gradients say that the posterior goes on, as in a funnel's neck that a
+    sampler shuns. Evaluating the few scouts that land there tells whether it does.
     """
     if sample.points.gradient is None:
         return None
     n_scouts = min(N_SCOUTS, useful_size(proposal.dimension) // 2)
     leaves = proposal.choose_leaves(rng.random(n_scouts))
-    scouts = proposal.from_normal(rng.standard_normal((n_scouts, proposal.dimension)), leaves)[0]
+    normal = rng.standard_normal((n_scouts, proposal.dimension))
+    scouts, log_q = proposal.from_normal(normal, leaves)
     position = sample.points.position
-    beyond = np.maximum(
-        (scouts < position.min(axis=0)).sum(axis=0), (scouts > position.max(axis=0)).sum(axis=0)
-    )
+    beyond = np.hstack([scouts < position.min(axis=0), scouts > position.max(axis=0)])
     # The mass beyond n draws is exponential with mean 1 / n: allow for the largest of many.
-    by_chance = (np.log(2 * proposal.dimension) + 5) / len(sample)
-    expected = n_scouts * max(by_chance, MIN_OPEN_MASS)
-    return int(beyond.argmax()) if beyond.max() > expected + 3 * np.sqrt(expected) else None
+    expected = n_scouts * max((np.log(beyond.shape[1]) + 5) / len(sample), MIN_OPEN_MASS)
+    edge = int(beyond.sum(axis=0).argmax())
+    rows = np.flatnonzero(beyond[:, edge])
+    if not expected + 3 * np.sqrt(expected) < len(rows) < space.remaining // 4:
+        return None
+    log_ratio = space.evaluate(scouts[rows]).log_density - log_q[rows]
+    typical = np.median(proposal.log_ratio(sample.held_out))
+    # Capped, so that no one scout decides.
+    found = np.nansum(np.exp(np.minimum(log_ratio - typical, 1)))
+    return edge % proposal.dimension if found > expected else None
 
 
 def has_lone_mode(chains: Array, repaired: Array) -> bool:

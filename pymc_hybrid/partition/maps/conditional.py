@@ -23,6 +23,7 @@ SETTLED_STEP = 0.1
 MAX_ITERATIONS = 12
 # A penalty on the log scale's bending, worth about one draw: it goes straight where draws are few.
 SCALE_STIFFNESS = 1.0
+NOISY_STIFFNESS = 30.0  # The same for a fit that has sampling noise.
 MEAN_LOG_NORMAL = -0.635  # E log|z| for a standard normal z.
 
 
@@ -120,12 +121,14 @@ def fit_conditional(
     """
     # Each knot needs dozens of draws, and many parents need fewer knots to stay quick.
     affordable = len(points.position) // (30 * len(parents))
-    n_knots = 2 if straight else int(np.clip(affordable, 2, 10 if len(parents) <= 3 else 6))
+    most = 10 if len(parents) <= 3 and points.gradient is not None else 6
+    n_knots = 2 if straight else int(np.clip(affordable, 2, most))
     curves = [_Curves(points.position[:, parent], n_knots, rounded) for parent in parents]
     design, _ = _evaluate(curves, points.position[:, parents])
     position, _, gradient = select_columns(points, children)
     regression = _Regression(design, redundancy)
-    stiffness = SCALE_STIFFNESS * block_diag(0, *(curve.roughness for curve in curves))
+    roughness = block_diag(0, *(curve.roughness for curve in curves))
+    stiffness = roughness * (NOISY_STIFFNESS if gradient is None else SCALE_STIFFNESS)
 
     def fit_centre(offset: Array, variance: Array, *, shrink: bool) -> tuple[Array, Array]:
         """Return the centre's coefficients, and the new offsets from it."""
@@ -153,7 +156,9 @@ def fit_conditional(
             # stay wrong. So start from the gradient's size, which no centre affects.
             size = np.log(np.abs(gradient) + 1e-3 * np.abs(gradient).mean(axis=0) + 1e-300)
             ones = np.ones_like(size)
-            log_scale = regression.fit(MEAN_LOG_NORMAL - size, ones, 30 * stiffness, shrink=True)
+            log_scale = regression.fit(
+                MEAN_LOG_NORMAL - size, ones, NOISY_STIFFNESS * roughness, shrink=True
+            )
     else:
         log_scale, offset = as_funnel.log_scale, position - design @ as_funnel.centre
     variance, funnel = np.exp(2 * _bounded(design @ log_scale)), typical_log_variance()

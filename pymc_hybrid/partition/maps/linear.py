@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from pymc_hybrid.partition.maps.base import Map, prior_variance
 from pymc_hybrid.problem import Array
@@ -19,8 +20,9 @@ ALWAYS_DENSE_DIMENSION = 300
 MAX_DENSE_DIMENSION = 1200
 # Ranks to try; later passes add more where they are needed.
 RANKS = (2, 8, 32)
-# Regressing Ψ on a full quadratic costs n × terms², about a second at this many terms.
-MAX_QUADRATIC_TERMS = 1000
+# Regressing Ψ on a quadratic solves for its terms or its points, whichever are fewer. This many
+# take under a second.
+MAX_UNKNOWNS = 3000
 # Two equal modes four standard deviations apart give about 2; a Student t gives at most 1.4.
 MIN_ABNORMAL_VARIANCE = 1.5
 # A direction with this share of its length along one coordinate is that coordinate.
@@ -128,20 +130,28 @@ def propose_large_dense(points: Points, redundancy: float) -> Iterator[Affine]:
 def propose_from_values(position: Array, log_ratio: Array) -> Iterator[Affine]:
     """Yield the quadratic that best explains log(density / normal), for lack of gradients."""
     n_points, dimension = position.shape
-    rows, columns = np.triu_indices(dimension) if dimension < 100 else (np.arange(dimension),) * 2
-    if len(rows) + dimension > min(MAX_QUADRATIC_TERMS, n_points / 2):
-        rows = columns = np.arange(dimension)
-    if len(rows) + dimension > min(MAX_QUADRATIC_TERMS, n_points / 2):
+    if dimension > ALWAYS_DENSE_DIMENSION:
         return
-    design = np.hstack([position, position[:, rows] * position[:, columns]])
-    design -= design.mean(axis=0)
-    gram = design.T @ design + 1e-6 * np.eye(design.shape[1])
-    fitted = np.linalg.solve(gram, design.T @ (log_ratio - log_ratio.mean()))
-    curvature = np.zeros((dimension, dimension))
-    curvature[rows, columns] = fitted[dimension:]
+    rows, columns = np.triu_indices(dimension)
+    response = np.clip(log_ratio - np.median(log_ratio), -50, 50)
+    if len(rows) < min(n_points / 2, MAX_UNKNOWNS / 2):
+        design = np.hstack([position, position[:, rows] * position[:, columns]])
+        design -= design.mean(axis=0)
+        gram = design.T @ design + 1e-6 * np.eye(design.shape[1])
+        fitted = np.linalg.solve(gram, design.T @ response)
+        slope, curvature = fitted[:dimension], np.zeros((dimension, dimension))
+        curvature[rows, columns] = fitted[dimension:]
+    else:
+        # Too many terms for the points: take the smallest quadratic that nearly fits them.
+        position, response = position[:MAX_UNKNOWNS], response[:MAX_UNKNOWNS]
+        inner = position @ position.T
+        kernel = inner * (inner / 2 + 1) + dimension**2
+        kernel[np.diag_indices_from(kernel)] += 0.02 * dimension**2
+        weights = linalg.solve(kernel, response, assume_a="pos", overwrite_a=True)
+        slope, curvature = weights @ position, (position.T * weights) @ position / 2
     values, vectors = np.linalg.eigh(np.eye(dimension) - curvature - curvature.T)
     if values.min() > 0:
-        centre = vectors @ (fitted[:dimension] @ vectors / values)
+        centre = vectors @ (slope @ vectors / values)
         yield Affine(centre, np.ones(dimension), vectors, np.sqrt(values))
 
 
