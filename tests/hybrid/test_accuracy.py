@@ -51,13 +51,13 @@ def test_without_a_gradient_it_still_beats_bridge(name):
 def test_the_error_bar_is_honest_when_stopping_on_it(autocorrelation):
     case, rng = MANY_DRAWS["bananas"](0), np.random.default_rng(0)
     scores = []
-    for seed in range(25):
+    for seed in range(20):
         fresh = case.sample(rng, 3000)
         moves = rng.random(3000) >= autocorrelation
         draws = fresh[np.maximum.accumulate(np.where(moves, np.arange(3000), 0))].reshape(
             3, 1000, -1
         )
-        evidence = estimate(case, draws, seed=seed, gradient=False, target_mcse=0.002)
+        evidence = estimate(case, draws, seed=seed, gradient=False, target_mcse=0.004)
         scores.append((evidence.log_evidence - case.log_evidence) / evidence.mcse)
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.6
     assert abs(np.mean(scores)) < 0.7

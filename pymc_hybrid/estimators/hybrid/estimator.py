@@ -1,5 +1,7 @@
 """Vet the draws, fit q, and estimate the gap between its integral and the evidence."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import softmax
 
@@ -40,6 +42,7 @@ def hybrid(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate
 class _Hybrid:
     sample: Sample
     proposal: Proposal
+    n_effective_draws: float  # Of the draws as they were given.
     at_draws: Array  # log(posterior / q) at the held-out draws, as (run, draw)
 
     def __init__(self, target: Target, budget: Budget, rng: np.random.Generator) -> None:
@@ -76,6 +79,7 @@ class _Hybrid:
     def _fit(self) -> None:
         space, rng = self.space, self.rng
         self.sample = read_draws(space, self.problem.draws.shape)
+        self.n_effective_draws = float(np.median(self.sample.n_effective))
         fault = vetting.find_fault(self.problem, self.sample)
         if fault and space.uses_gradient:
             cause = vetting.find_gradient_fault(space, self.sample, self._fit_single_normal(), rng)
@@ -117,7 +121,7 @@ class _Hybrid:
                 "The density is zero at every point tried near the draws, so they lie on a surface "
                 "or in a sliver. Remove the constraint by a change of variables, or declare bounds."
             )
-        return points, bridge_gap(points.log_ratio, self.at_draws)
+        return points, self._bridge(points.log_ratio, self.at_draws)
 
     def _weigh_more(self, points: Replicates, gap: Gap) -> Gap:
         """Add points in a few large steps, so that stopping leans little on the error's noise."""
@@ -127,7 +131,7 @@ class _Hybrid:
             shortfall = gap.mcse / self.budget.target_mcse if self.budget.target_mcse else np.inf
             growth = 1 if shortfall < 1.2 else 3 if shortfall < 10 else 15
             points.extend(min(growth * n_points, allowance))
-            gap = bridge_gap(points.log_ratio, self.at_draws)
+            gap = self._bridge(points.log_ratio, self.at_draws)
         return gap
 
     def _can_anneal(self) -> bool:
@@ -141,9 +145,22 @@ class _Hybrid:
         allowance = self.space.remaining // 8  # A first look, which may be enough.
         while True:
             annealer.extend(allowance)
-            gap = bridge_gap(annealer.log_ratio, annealer.at_draws)
+            gap = self._bridge(annealer.log_ratio, annealer.at_draws)
             if (allowance := self._allowance(gap)) < annealer.least_cost:
                 return annealer, gap
+
+    def _bridge(self, at_proposal: Array, at_draws: Array) -> Gap:
+        """Bridge, and add to the error the mass that may lie where neither side has been."""
+        if self.sample.points.gradient is None:
+            # q is a guess beyond the draws, and chains that q moves seldom go further than it.
+            n_explorers = max(self.n_effective_draws, self.sample.n_runs)
+            unexplored = np.log(2) / n_explorers  # The median mass beyond so many draws.
+        else:
+            # A repair leaves what is too small to count as an open edge.
+            was_faulty = self.history.fault not in (None, vetting.FEW)
+            unexplored = vetting.MIN_OPEN_MASS / 2 if was_faulty else 0.0
+        gap = bridge_gap(at_proposal, at_draws)
+        return replace(gap, mcse=float(np.hypot(gap.mcse, unexplored)))
 
     def _allowance(self, gap: Gap) -> int:
         """Return how many more evaluations may be spent on this estimate."""
