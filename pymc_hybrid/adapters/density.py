@@ -108,7 +108,7 @@ def build_density(graphs: ModelGraphs, draws: Array) -> ModelDensity:
     return ModelDensity(
         graphs.blocks,
         _planned(graphs.log_density(), graphs.blocks, draws, n_without),
-        with_gradient and _planned(with_gradient, graphs.blocks, draws, n_with_gradient),
+        _planned(with_gradient, graphs.blocks, draws, n_with_gradient) if with_gradient else None,
     )
 
 

@@ -119,7 +119,7 @@ def _in_order(draws: xr.DataArray, dims: Sequence[str | None]) -> xr.DataArray:
     # ArviZ numbers the axes that have no name, which gives their order even after a transpose.
     numbered = [f"{draws.name}_dim_{axis}" for axis in range(draws.ndim)]
     if set(unnamed) <= set(numbered):
-        unnamed.sort(key=numbered.index)
+        unnamed = [dim for dim in numbered if dim in unnamed]
     if draws.ndim != len(dims) + 2 or len(unnamed) != sum(dim not in draws.dims for dim in dims):
         return draws.transpose(*SAMPLE_DIMS, ...)
     return draws.transpose(*SAMPLE_DIMS, *(d if d in draws.dims else unnamed.pop(0) for d in dims))

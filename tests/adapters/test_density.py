@@ -161,6 +161,19 @@ def test_a_black_box_has_no_gradient_and_its_errors_reach_the_user():
         values_at(problem, [[0], [6]])
 
 
+@pytest.mark.parametrize("given", ["logp", "dist"])
+def test_a_minibatch_in_a_closure_is_refused(given):
+    batch = pm.Minibatch(SPREAD, batch_size=2)
+    functions = {
+        "logp": lambda y, mu: -((y - mu - batch.mean()) ** 2),
+        "dist": lambda mu, size: pm.Normal.dist(mu + batch.mean(), size=size),
+    }
+    with pm.Model() as model:
+        pm.CustomDist("y", pm.Normal("mu"), observed=0.0, **{given: functions[given]})
+    with pytest.raises(EvidenceError, match="Minibatch"):
+        unfolded_problem(fit_of({"mu": SPREAD}), model)
+
+
 def test_threads_may_share_a_density():
     problem = unfolded_problem(fit_of({"x": SPREAD}), black_box_model())
     batches = np.random.default_rng(0).normal(size=(8, 300, 1))

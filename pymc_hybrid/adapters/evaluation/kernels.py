@@ -79,7 +79,7 @@ def _with_ndim(x: Array, ndim: int) -> Array:
     return x.reshape(len(x), *[1] * (ndim - x.ndim), *x.shape[1:])
 
 
-def _shifted(axis: int | Sequence[int] | None, ndim: int) -> tuple[int, ...]:
+def _shifted(axis: int | Sequence[int] | Array | None, ndim: int) -> tuple[int, ...]:
     axes = range(ndim) if axis is None else np.atleast_1d(axis)
     return tuple(int(a) % ndim + 1 for a in axes)
 
@@ -123,8 +123,8 @@ def _diagonal(op: Any, x: Array) -> Array:
 
 @_first_input_rule("CumOp")
 def _accumulate(op: Any, x: Array) -> Array:
-    accumulate = np.cumsum if op.mode == "add" else np.cumprod
-    return accumulate(x, axis=op.axis + 1, dtype=x.dtype)
+    combine: np.ufunc = np.add if op.mode == "add" else np.multiply
+    return combine.accumulate(x, axis=op.axis + 1, dtype=x.dtype)
 
 
 @_first_input_rule("Softmax", "LogSoftmax")
