@@ -5,6 +5,8 @@ from held-out draws. Their log weights stand to each other as log(posterior / q)
 sides of a plain bridge (Crooks, 2000), so the same bridge, error and checks apply.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from pymc_hybrid.estimators.hybrid.moves import Mover, Particles
@@ -74,7 +76,7 @@ class Annealer:
 
     def _travel(self, particles: Particles, powers: Array) -> Array:
         log_weight = (powers[1] - powers[0]) * particles.log_ratio
-        for power, following in zip(powers[1:-1], powers[2:], strict=True):
+        for power, following in pairwise(powers[1:]):
             particles = self._mover.glide(particles, power)
             log_weight += (following - power) * particles.log_ratio
         return log_weight

@@ -1,7 +1,7 @@
 """Each coordinate's log density as a cubic spline on a grid, from draws and their gradients.
 
-Given one coordinate, the gradient along it averages to the marginal's slope. So the spline is fitted
-to the counts and to the gradients at once, each weighted by what it tells.
+Given one coordinate, the gradient along it averages to the marginal's slope. So the spline is
+fitted to the counts and to the gradients at once, each weighted by what it tells.
 """
 
 from typing import NamedTuple
@@ -126,7 +126,7 @@ class BinnedDraws:
             curve.decay[is_open, side], curve.is_open[is_open, side] = steepest[is_open], True
 
     def judge_normal(self, position: Array, width: Array) -> Array:
-        """Return the AIC of the best normal, given each node's position and d position / d place."""
+        """Return the AIC of the best normal, given the nodes' positions and spacings."""
         share = self._counts / self._counts.sum(axis=1, keepdims=True)
         centred = position - (share * position).sum(axis=1, keepdims=True)
         variance = (share * centred**2).sum(axis=1, keepdims=True)

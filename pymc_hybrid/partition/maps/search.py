@@ -135,9 +135,9 @@ def search_maps(start: Fit) -> Fit:
     if len(fit.train.position) < MIN_POINTS_FOR_CURVES:
         return fit
     is_rough = fit.misfit > SMALL_MISFIT and not fit.is_finished
-    if is_rough and 1 < len(columns) <= linear.ALWAYS_DENSE_DIMENSION:
-        if turn := linear.find_least_normal_axis(start.train):
-            fit = fit.or_else(_search_first_pass(start.then(Composition(turn)), columns, depth=0))
+    can_turn = 1 < len(columns) <= linear.ALWAYS_DENSE_DIMENSION
+    if is_rough and can_turn and (turn := linear.find_least_normal_axis(start.train)):
+        fit = fit.or_else(_search_first_pass(start.then(Composition(turn)), columns, depth=0))
     for _ in range(MAX_PASSES - 1):
         before = fit.misfit
         fit = _whiten(_straighten(fit, columns), columns)
