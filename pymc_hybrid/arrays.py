@@ -92,7 +92,23 @@ def build_problem(
         discrete=np.zeros(dimension, dtype=bool),
         names=tuple(f"x[{index}]" for index in range(dimension)),
         transforms=("",) * dimension,
+        warnings=_warn_of_rounding(chains, box),
     )
+
+
+def _warn_of_rounding(chains: Array, box: Array) -> tuple[str, ...]:
+    """Warn of mass so close to a bound that no float lies between them."""
+    for column, side in np.argwhere(np.isfinite(box)):
+        bound = box[column, side]
+        share = (np.abs(chains[..., column] - bound) <= 4 * np.spacing(abs(bound))).mean()
+        # Less than this costs less than the default target error; one such draw may be chance.
+        if share > max(0.003, 1.5 / chains[..., 0].size):
+            return (
+                f"{share:.1%} of the draws of x[{column}] are rounded onto its bound {bound:g}, "
+                "so the mass there cannot be integrated. Pass draws and a density in "
+                "unconstrained coordinates, such as log odds.",
+            )
+    return ()
 
 
 def _real_array(value: Any, subject: str) -> Array:

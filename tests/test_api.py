@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import pymc_hybrid as pmh
 from pymc_hybrid.estimators import METHODS
@@ -50,6 +51,16 @@ def test_a_warning_points_at_the_callers_line():
     with pytest.warns(pmh.EvidenceWarning) as caught:
         assert not estimate("laplace").reliable
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_mass_that_rounds_onto_a_bound_is_flagged():
+    law = stats.beta(0.05, 0.05)
+    draws = law.rvs((2000, 1), random_state=0).clip(1e-300, 1 - 2.0**-53)
+    with pytest.warns(pmh.EvidenceWarning, match=r"x\[0\] are rounded onto its bound 1"):
+        evidence = pmh.estimate_log_evidence(
+            draws, lambda x: law.logpdf(x[:, 0]), bounds=[[0, 1]], vectorized=True, random_seed=0
+        )
+    assert not evidence.reliable
 
 
 @pytest.mark.parametrize(

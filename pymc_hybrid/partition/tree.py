@@ -101,7 +101,7 @@ def _share_mass(fits: list[Fit]) -> Array:
     """Return each side's log share of the evidence."""
     by_count = log_softmax(np.log([len(fit.train.position) for fit in fits]))
     # Where the maps fit, Ψ itself gives the masses, even if the chains never crossed over.
-    if fits[0].train.gradient is None or max(fit.misfit for fit in fits) > 1:
+    if max(fit.misfit for fit in fits) > 1:
         return by_count
     by_density = log_softmax([fit.log_ratio.mean() - fit.misfit / 2 for fit in fits])
     # No side that has draws may starve, in case this estimate is far off.

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.special import softmax
 
 import pymc_hybrid as pmh
 from benchmarks.cases import MANY_DRAWS
@@ -71,6 +73,35 @@ def test_a_mode_that_one_chain_alone_found_is_counted_and_flagged():
     assert (len(caught), evidence.reliable) == (1, False)
     assert evidence.warnings == (str(caught[0].message),)
     assert evidence.log_evidence == pytest.approx(MODES.log_evidence, abs=0.02)
+
+
+@pytest.mark.parametrize("gradient", [True, False])
+@pytest.mark.parametrize(
+    ("log_odds", "start", "length"), [(20, 990, 10), (20, 999, 1), (0, 200, 4), (0, 500, 40)]
+)
+def test_a_mode_that_was_visited_briefly_is_counted(log_odds, start, length, gradient):
+    unit = normal_case(np.eye(2))
+
+    def parts(x):
+        return np.array([unit.log_density(x), unit.log_density(x - 12) + log_odds])
+
+    case = replace(
+        unit,
+        log_density=lambda x: np.logaddexp(*parts(x)),
+        gradient=lambda x: 12 * softmax(parts(x), axis=0)[1][:, None] - x,
+    )
+    draws = np.random.default_rng(0).standard_normal((4, 1000, 2))
+    draws[0, start : start + length] += 12
+    assert_right(estimate(case, draws, gradient=gradient), np.logaddexp(0, log_odds))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_hybrid.EvidenceWarning")
+@pytest.mark.parametrize("law", [stats.gamma(0.2), stats.gamma(0.02), stats.t(0.1)])
+def test_draws_that_span_many_decades_are_right_or_flagged(law):
+    case = replace(normal_case(np.eye(2)), log_density=lambda x: law.logpdf(x).sum(axis=1))
+    draws = law.rvs((2000, 2), random_state=0)
+    evidence = estimate(case, draws, gradient=False, max_evaluations=7000)
+    assert not evidence.reliable or abs(evidence.log_evidence) < max(0.05, 4 * evidence.mcse)
 
 
 def test_draws_that_the_budget_cannot_repair_are_flagged():

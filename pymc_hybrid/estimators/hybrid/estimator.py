@@ -98,6 +98,8 @@ class _Hybrid:
             and (edge := vetting.find_open_edge(space, self.sample, self.proposal, rng)) is not None
         ):
             fault = f"stop short of the posterior's tail in '{self.problem.names[edge]}'"
+        if not fault and len(vetting.find_stranded(self.sample, self.proposal)):
+            fault = "touch a region that they hardly explore"
         if fault:
             self._repair(fault)
 
@@ -195,7 +197,10 @@ def _choose_good_enough(budget: Budget, dimension: int) -> float:
     over. Otherwise time counts too, and refining costs more the more coordinates there are.
     """
     margin = 5.0 if budget.max_evaluations else np.clip(np.sqrt(125 / dimension), 1.5, 5)
-    return float(np.clip(FIRST_BATCH * (budget.target_mcse / margin) ** 2, 1e-3, 0.05))
+    wanted = float(np.clip(FIRST_BATCH * (budget.target_mcse / margin) ** 2, 1e-3, 0.05))
+    # Past a few hundred coordinates each map takes seconds, which buy thousands of points.
+    is_hurried = budget.max_evaluations is None and wanted > 0.04
+    return max(wanted, min(dimension / 2500, 1.0)) if is_hurried else wanted
 
 
 def _divergence(gap: Gap) -> float:

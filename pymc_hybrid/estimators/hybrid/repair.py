@@ -1,7 +1,7 @@
 """Turn draws that are few, or not the posterior's, into draws that are.
 
 Many short chains start at the given points and move with q's help; q is refitted to where they
-went, and so on until they settle. Each move is exact, so a mode that had a draw is never lost.
+went, and so on until they settle. Each move is exact, so chains stay where q lacks mass.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 from pymc_hybrid.estimators.hybrid.moves import Mover, Particles
 from pymc_hybrid.estimators.hybrid.sample import Sample, useful_size
 from pymc_hybrid.estimators.hybrid.space import Space
-from pymc_hybrid.estimators.hybrid.vetting import find_open_edge
+from pymc_hybrid.estimators.hybrid.vetting import find_open_edge, find_stranded
 from pymc_hybrid.partition.maps.search import measure_misfit
 from pymc_hybrid.partition.proposal import Proposal
 from pymc_hybrid.partition.tree import grow_tree
@@ -45,7 +45,11 @@ def repair(
     n_chains = min(MAX_CHAINS, useful_size(proposal.dimension) // N_KEPT, affordable)
     if n_chains < MIN_CHAINS:
         return Repair(sample, proposal, settled=False)
-    points = sample.points.take(np.resize(rng.permutation(len(sample)), n_chains))
+    starts = np.resize(rng.permutation(len(sample)), n_chains)
+    if len(stranded := find_stranded(sample, proposal)):
+        # Enough chains for the tree to give them a leaf, if they stay.
+        starts[: n_chains // 6] = np.resize(rng.permutation(stranded), n_chains // 6)
+    points = sample.points.take(starts)
     mover, last_misfit = Mover(space, proposal, rng), np.inf
     for _ in range(MAX_ROUNDS):
         outcome = _run_chains(mover, mover.adopt(points), reserve)
@@ -60,7 +64,8 @@ def repair(
         misfit = measure_misfit(proposal.log_ratio(sample.held_out))
         # While refitting still halves the misfit, another round pays for itself.
         is_still = is_exact or (not has_drifted and misfit > last_misfit / 2)
-        if is_still and find_open_edge(space, sample, proposal, rng) is None:
+        is_covered = is_still and not len(find_stranded(sample, proposal))
+        if is_covered and find_open_edge(space, sample, proposal, rng) is None:
             return Repair(sample, proposal, settled=True)
         last_misfit = misfit
     return Repair(sample, proposal, settled=False)

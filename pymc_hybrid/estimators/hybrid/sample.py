@@ -96,7 +96,8 @@ def read_draws(space: Space, shape: tuple[int, ...]) -> Sample:
     if length < 10:  # So few that none may be lost to rounding, and correlation is moot.
         runs_per_chain, length = n_draws, 1
     starts = np.arange(n_chains)[:, None] * n_draws + np.arange(runs_per_chain) * length
-    runs = starts.reshape(-1, 1) + np.arange(length)
+    # The remainder is dropped from the start: a chain's last draws may be its best.
+    runs = starts.reshape(-1, 1) + np.arange(length) + n_draws % runs_per_chain
     runs = runs[_spread(len(runs), limit)]
     runs = runs[:, _spread(length, limit // len(runs))]
     return Sample(space.at_draws(runs.ravel()), len(runs))

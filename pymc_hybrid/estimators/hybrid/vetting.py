@@ -21,6 +21,9 @@ N_SCOUTS = 2000
 MIN_OPEN_MASS = 0.004
 # Among more chains than this, a lone one says little about unseen modes.
 MAX_CHAINS_TO_COMPARE = 16
+# Where the posterior is 600 times q, a few thousand points of q may all miss its mass. Five
+# standard deviations of the log ratio are added, for a q that is rough everywhere.
+UNREACHED_LOG_RATIO = 6.4
 
 FEW = "are too few to fit on"
 NOT_POSTERIOR = "do not follow this posterior"
@@ -68,6 +71,17 @@ def find_open_edge(
     # Capped, so that no one scout decides.
     found = np.nansum(np.exp(np.minimum(log_ratio - typical, 1)))
     return edge % proposal.dimension if found > expected else None
+
+
+def find_stranded(sample: Sample, proposal: Proposal) -> Array:
+    """Return the rows of draws that have a typical density, yet lie where q would never go.
+
+    A mode that one chain visited briefly looks like this, and may hold any share of the mass.
+    """
+    log_ratio, log_density = proposal.log_ratio(sample.points), sample.points.log_density
+    low, middle, high = np.quantile(log_ratio, [0.16, 0.5, 0.84])
+    is_unreached = log_ratio > middle + UNREACHED_LOG_RATIO + 2.5 * (high - low)
+    return np.flatnonzero(is_unreached & (log_density > np.quantile(log_density, 0.1)))
 
 
 def has_lone_mode(chains: Array, repaired: Array) -> bool:

@@ -103,6 +103,8 @@ def fit_straightening(points: Points, redundancy: float) -> OnColumns | None:
     ruler = _fit_ruler(position)
     place, width, width_slope = ruler.measure(position)
     slopes = None if gradient is None else gradient * width + width_slope
+    if not np.isfinite(place).all():
+        return None
     draws = BinnedDraws(place, slopes, redundancy)
     curve = draws.fit_spline()
     at_nodes = (array.T for array in ruler.locate(np.arange(N_NODES)[:, None]))

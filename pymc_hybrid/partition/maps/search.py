@@ -1,7 +1,8 @@
 """Choose the maps of one leaf: fit each on some draws, and keep it if it helps on the others."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Concatenate, ParamSpec
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from pymc_hybrid.partition.maps.parents import (
 )
 from pymc_hybrid.problem import Array
 from pymc_hybrid.target import Points
+
+P = ParamSpec("P")
 
 # Splines fitted to fewer points than this lose to a plain normal.
 MIN_POINTS_FOR_CURVES = 100
@@ -179,6 +182,19 @@ def _search_first_pass(start: Fit, columns: Array, depth: int) -> Fit:
     return best.or_else(conditioned)
 
 
+def _optional(search: Callable[Concatenate[Fit, P], Fit]) -> Callable[Concatenate[Fit, P], Fit]:
+    """Let a search that breaks down, as on draws that span dozens of decades, add nothing."""
+
+    def attempt(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> Fit:
+        try:
+            return search(fit, *args, **kwargs)
+        except np.linalg.LinAlgError:
+            return fit
+
+    return attempt
+
+
+@_optional
 def _whiten(fit: Fit, columns: Array) -> Fit:
     if fit.is_finished:
         return fit
@@ -192,6 +208,7 @@ def _whiten(fit: Fit, columns: Array) -> Fit:
     return fit
 
 
+@_optional
 def _straighten(fit: Fit, columns: Array) -> Fit:
     if fit.is_finished:
         return fit
@@ -207,6 +224,7 @@ def _choose_parents(fit: Fit, columns: Array) -> Array:
     return parents[np.ptp(fit.train.position[:, parents], axis=0) > 0]
 
 
+@_optional
 def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
     """Make the children normal given their parents, and then the parents normal."""
     if not len(parents):
