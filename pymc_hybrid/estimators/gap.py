@@ -17,6 +17,8 @@ MAX_SURPRISE = np.log(1000)
 MAX_QUASI_RANDOM_GAIN = 30.0
 # Past this log ratio, draws visit a region at least twice as often as the proposal does.
 LARGE_LOG_RATIO = 0.7
+# The error is a first-order expansion, which means nothing past a few nats.
+MAX_EXPANDED_ERROR = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +92,11 @@ def bridge_gap(at_proposal: Array, at_draws: Array, n_distinct: float = np.inf) 
     # mass lies. Take it to be poor there, unless it is exact wherever it was tried.
     roughness = min(np.abs(of_proposal - 1).max() + np.abs(at_draws - log_evidence).max(), 1.0)
     variance += roughness / (2 * n_effective * at_proposal.size)
+    # Where the sides do not meet, these expansions explode. The truth is still between them.
+    widest = max(np.median(at_draws) - at_proposal.max(), 0.0) / 2 + MAX_EXPANDED_ERROR
     return Gap(
         log_evidence=log_evidence,
-        mcse=float(np.sqrt(variance)),
+        mcse=float(np.fmin(np.sqrt(variance), widest)),
         overlap=Overlap(at_proposal.ravel() - log_evidence, at_draws.ravel() - log_evidence),
         n_effective_draws=n_effective,
         n_shared=float(proposal_score.sum()),

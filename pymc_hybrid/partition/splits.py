@@ -34,7 +34,7 @@ def propose_splits(position: Array, residual: Array, min_points: int) -> Iterato
             yield Split(int(column), float(ordered[row : row + 2, column].mean()))
 
     yield from best(_gap_gain(ordered), MIN_MODE_POINTS, MIN_GAP_GAIN)
-    # A stump on the residual's size finds where the maps fail. Its square root tames outliers.
+    # A stump on the residual's size finds where the maps fail.
     size = np.abs(residual - np.median(residual))
     sums = np.cumsum((size - size.mean())[order], axis=0)[:-1]
     yield from best(sums**2 / (n_left * (n_points - n_left)), min_points, 0)

@@ -1,7 +1,7 @@
 """Grow the tree: cut a leaf wherever two sets of maps fit held-out draws better than one."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import log_softmax
@@ -10,6 +10,7 @@ from pymc_hybrid.partition.maps import linear
 from pymc_hybrid.partition.maps.base import Composition, OnColumns, log_ratio_to_normal
 from pymc_hybrid.partition.maps.cells import Cells
 from pymc_hybrid.partition.maps.conditional import fit_conditional
+from pymc_hybrid.partition.maps.neck import Widening
 from pymc_hybrid.partition.maps.search import SMALL_MISFIT, Fit, Standard, search_maps
 from pymc_hybrid.partition.maps.walls import Wall
 from pymc_hybrid.partition.proposal import Piece, Proposal
@@ -42,6 +43,7 @@ class Region:
     discrete: Array
     train: Points
     held_out: Points
+    widenings: Sequence[Widening] = ()
 
     def cut(self, split: Split) -> tuple["Region", "Region", Array]:
         """Return the two sides, and which held-out points are on the first."""
@@ -58,7 +60,8 @@ class Region:
         )
 
     def _part(self, lower: Array, upper: Array, train: Array, held: Array) -> "Region":
-        return Region(lower, upper, self.discrete, self.train.take(train), self.held_out.take(held))
+        points = {"train": self.train.take(train), "held_out": self.held_out.take(held)}
+        return replace(self, lower=lower, upper=upper, **points)  # type: ignore[arg-type]
 
 
 def grow_tree(region: Region, standard: Standard) -> Proposal:
@@ -109,7 +112,7 @@ def _share_mass(fits: list[Fit]) -> Array:
 
 
 def _fit_leaf(region: Region, standard: Standard) -> Fit:
-    start = _open_walls(region, Fit((), region.train, region.held_out, standard))
+    start = _open_walls(region, _widen_necks(region, Fit((), region.train, region.held_out, standard)))
     best = search_maps(_spread_cells(region, start))
     varies = np.ptp(region.train.position.round(), axis=0) > 0
     parents, children = np.flatnonzero(region.discrete & varies), np.flatnonzero(~region.discrete)
@@ -117,6 +120,15 @@ def _fit_leaf(region: Region, standard: Standard) -> Fit:
         step = fit_conditional(start.train, parents, children, standard.redundancy, rounded=True)
         best = best.or_else(search_maps(_spread_cells(region, start.then(step))))
     return best
+
+
+def _widen_necks(region: Region, fit: Fit) -> Fit:
+    """No held-out draw can judge these maps, since they are for where the draws did not go."""
+    is_walled = np.isfinite(region.lower) | np.isfinite(region.upper)
+    for widening in region.widenings:
+        if not widening.response[:, is_walled].any():  # Else it would carry points out of the leaf.
+            fit = fit.then(widening)
+    return fit
 
 
 def _open_walls(region: Region, fit: Fit) -> Fit:

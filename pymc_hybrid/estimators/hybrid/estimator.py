@@ -8,7 +8,7 @@ from scipy.special import softmax
 from pymc_hybrid.errors import EvidenceError
 from pymc_hybrid.estimators.base import Budget, Estimate
 from pymc_hybrid.estimators.gap import Gap, bridge_gap
-from pymc_hybrid.estimators.hybrid import annealing, verdict, vetting
+from pymc_hybrid.estimators.hybrid import annealing, necks, verdict, vetting
 from pymc_hybrid.estimators.hybrid.moves import MAX_LEAPS, Mover
 from pymc_hybrid.estimators.hybrid.quasi_random import N_REPLICATES, Replicates
 from pymc_hybrid.estimators.hybrid.repair import repair
@@ -49,6 +49,7 @@ class _Hybrid:
         self.problem, self.budget, self.rng = target.problem, budget, rng
         self.space = Space(target, budget.max_evaluations or DEFAULT_MAX_EVALUATIONS)
         self.history = verdict.History()
+        self.soundings: list[necks.Sounding] = []
         self.good_enough = _choose_good_enough(budget, self.problem.draws.shape[-1])
 
     def run(self) -> Estimate:
@@ -87,21 +88,39 @@ class _Hybrid:
                 self.history.gradient_fault, space.uses_gradient = cause, False
                 self.sample = Sample(self.sample.points._replace(gradient=None), self.sample.n_runs)
                 fault = vetting.find_fault(self.problem, self.sample)
+        neck_fault = None
         if fault and self.sample.n_effective.max() < vetting.MIN_EFFECTIVE_DRAWS:
             self.proposal = self._fit_single_normal()
         else:
-            believable = fault != vetting.NOT_POSTERIOR
-            standard = self.sample.standard(self.good_enough, rng, from_posterior=believable)
-            self.proposal = grow_tree(self.sample.region(space), standard)
+            neck_fault = self._sound_necks()
+            self._grow_tree(from_posterior=fault != vetting.NOT_POSTERIOR)
+        fault = fault or neck_fault
         if (
             not fault
             and (edge := vetting.find_open_edge(space, self.sample, self.proposal, rng)) is not None
         ):
             fault = f"stop short of the posterior's tail in '{self.problem.names[edge]}'"
-        if not fault and len(vetting.find_stranded(self.sample, self.proposal)):
+        if not fault and len(vetting.find_stranded(space, self.sample, self.proposal, rng)):
             fault = "touch a region that they hardly explore"
         if fault:
             self._repair(fault)
+            # Faulty draws may have been too far from a neck to show it.
+            if not self.soundings and self._sound_necks():
+                self._grow_tree(from_posterior=True)
+                self._repair(fault)
+
+    def _sound_necks(self) -> str | None:
+        """Have q widen the necks that the draws stop short of, and return that fault if any."""
+        self.soundings = necks.find_open_necks(self.space, self.sample)
+        self.space.widenings = necks.widen(self.space, self.sample, self.soundings)
+        if not self.soundings:
+            return None
+        name = self.problem.names[self.soundings[0].neck.parent]
+        return f"stop short of a funnel's neck in '{name}'"
+
+    def _grow_tree(self, *, from_posterior: bool) -> None:
+        standard = self.sample.standard(self.good_enough, self.rng, from_posterior=from_posterior)
+        self.proposal = grow_tree(self.sample.region(self.space), standard)
 
     def _fit_single_normal(self) -> Proposal:
         standard = self.sample.standard(self.good_enough, self.rng, from_posterior=False)
@@ -115,6 +134,10 @@ class _Hybrid:
     def _weigh_first_batch(self) -> tuple[Replicates, Gap]:
         at_draws = self.proposal.log_ratio(self.sample.held_out)
         self.at_draws = at_draws.reshape(self.sample.n_held_out_runs, -1)
+        self.history.unreached_in_necks = {
+            self.problem.names[s.neck.parent]: necks.measure_unreached(s, self.proposal, at_draws)
+            for s in self.soundings
+        }
         points = Replicates(self.space, self.proposal, self.rng)
         wanted = min(FIRST_BATCH, 2 * useful_size(self.proposal.dimension))
         points.extend(min(wanted, self.space.remaining))
@@ -161,6 +184,7 @@ class _Hybrid:
             # A repair leaves what is too small to count as an open edge.
             was_faulty = self.history.fault not in (None, vetting.FEW)
             unexplored = vetting.MIN_OPEN_MASS / 2 if was_faulty else 0.0
+        unexplored += sum(self.history.unreached_in_necks.values())
         gap = bridge_gap(at_proposal, at_draws)
         return replace(gap, mcse=float(np.hypot(gap.mcse, unexplored)))
 

@@ -46,7 +46,7 @@ def repair(
     if n_chains < MIN_CHAINS:
         return Repair(sample, proposal, settled=False)
     starts = np.resize(rng.permutation(len(sample)), n_chains)
-    if len(stranded := find_stranded(sample, proposal)):
+    if len(stranded := find_stranded(space, sample, proposal, rng)):
         # Enough chains for the tree to give them a leaf, if they stay.
         starts[: n_chains // 6] = np.resize(rng.permutation(stranded), n_chains // 6)
     points = sample.points.take(starts)
@@ -64,7 +64,7 @@ def repair(
         misfit = measure_misfit(proposal.log_ratio(sample.held_out))
         # While refitting still halves the misfit, another round pays for itself.
         is_still = is_exact or (not has_drifted and misfit > last_misfit / 2)
-        is_covered = is_still and not len(find_stranded(sample, proposal))
+        is_covered = is_still and not len(find_stranded(space, sample, proposal, rng))
         if is_covered and find_open_edge(space, sample, proposal, rng) is None:
             return Repair(sample, proposal, settled=True)
         last_misfit = misfit

@@ -53,6 +53,11 @@ class Sample:
         counts = np.unique(position.sum(axis=1), return_counts=True)[1]
         return np.clip(np.minimum(*sizes), 1, len(self) ** 2 / (counts**2).sum())
 
+    @property
+    def redundancy(self) -> float:
+        """Draws for each effective draw."""
+        return len(self) / float(np.median(self.n_effective))
+
     def violates_stein_identities(self) -> bool:
         position, log_density, gradient = self.points
         if gradient is not None:
@@ -63,17 +68,15 @@ class Sample:
         train = self.points.take(~self._is_held_out) if hold_out else self.points
         held_out = self.held_out._replace(gradient=None)
         train = space.keep_sound_gradients(train)
-        return Region(space.lower, space.upper, space.discrete, train, held_out)
+        return Region(space.lower, space.upper, space.discrete, train, held_out, space.widenings)
 
     def standard(
         self, good_enough: float, rng: np.random.Generator, *, from_posterior: bool
     ) -> Standard:
-        redundancy = len(self) / float(np.median(self.n_effective))
         if not from_posterior:
             good_enough = max(good_enough, GOOD_ENOUGH_TO_MOVE)
-        return Standard(
-            redundancy, from_posterior, self.points.gradient is not None, good_enough, rng
-        )
+        has_gradient = self.points.gradient is not None
+        return Standard(self.redundancy, from_posterior, has_gradient, good_enough, rng)
 
     @property
     def _is_held_out(self) -> Array:

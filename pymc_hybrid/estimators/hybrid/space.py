@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_hybrid.bounds import Unbounded
+from pymc_hybrid.partition.maps.neck import Widening
 from pymc_hybrid.problem import Array
 from pymc_hybrid.target import Points, Target
 
@@ -21,6 +22,7 @@ class Space:
         self.lower, self.upper = np.where(self.discrete[:, None], problem.bounds, whole_line).T
         # A discrete coordinate makes the density jump, and no gradient shows that.
         self.uses_gradient = problem.density.has_gradient and not self.discrete.any()
+        self.widenings: list[Widening] = []  # Of the necks that draws have stopped short of.
         self._target, self._max_evaluations = target, max_evaluations
 
     @property

@@ -1,6 +1,6 @@
 """Whether to trust what `hybrid` found, and if not, why and what to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import softmax
@@ -20,7 +20,9 @@ NEARLY_EXACT = 0.2
 # The two sides may differ by this many nats without harm, even if beyond chance.
 HARMLESS_DISAGREEMENT = 0.01
 # So many divergences mean that a region is out of reach, for our moves as for the sampler's.
-MAX_DIVERGENT_SHARE = 0.05
+MAX_REPAIRABLE_DIVERGENCES = 0.05
+# Less of a neck than this is put in the error. The sounding of more is too rough for that.
+MAX_UNREACHED_MASS = 0.02
 
 MORE_EFFORT = "Raise max_evaluations, sample for longer, or reparametrise the model."
 
@@ -34,6 +36,7 @@ class History:
     has_lone_mode: bool = False
     gradient_fault: str | None = None
     n_annealing_steps: int = 0
+    unreached_in_necks: dict[str, float] = field(default_factory=dict)  # Mass, by scale parameter.
 
 
 def sides_disagree(gap: Gap) -> bool:
@@ -77,13 +80,19 @@ def find_warnings(gap: Gap, history: History, divergent_share: float) -> tuple[s
         warnings.append(
             f"The standard error is {gap.mcse:.2f} nats, too large to rely on. {MORE_EFFORT}"
         )
+    for name, mass in history.unreached_in_necks.items():
+        if mass > MAX_UNREACHED_MASS:
+            warnings.append(
+                f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, by "
+                f"{np.log1p(mass):.2f} or more. Write the effects that it scales in non-centred form."
+            )
     if history.has_lone_mode:
         warnings.append(
             "One chain alone found a mode of the posterior. Each mode is weighed by its own "
             "density, but others that no chain found are then likely, and are left out. Run many "
             "more chains from scattered starts, or sample with pm.sample_smc."
         )
-    if divergent_share > MAX_DIVERGENT_SHARE:
+    if divergent_share > MAX_REPAIRABLE_DIVERGENCES:
         warnings.append(
             f"{divergent_share:.0%} of the draws diverged, so part of the posterior may be out of "
             "reach. Reparametrise the model (non-centred, say), or raise target_accept."

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_hybrid.diagnostics import MAX_DIVERGENT_SHARE, find_unmixed
+from pymc_hybrid.estimators.hybrid.moves import MAX_LEAPS, Mover
 from pymc_hybrid.estimators.hybrid.sample import Sample, useful_size
 from pymc_hybrid.estimators.hybrid.space import Space
 from pymc_hybrid.partition.proposal import Proposal
@@ -24,6 +25,9 @@ MAX_CHAINS_TO_COMPARE = 16
 # Where the posterior is 600 times q, a few thousand points of q may all miss its mass. Five
 # standard deviations of the log ratio are added, for a q that is rough everywhere.
 UNREACHED_LOG_RATIO = 6.4
+# Particles, and moves for each, that try to leave such a place. More draws there than this are no
+# mere tail, and from a tail nearly all return within a handful of moves.
+N_LEAVERS, N_EXITS = 16, 12
 
 FEW = "are too few to fit on"
 NOT_POSTERIOR = "do not follow this posterior"
@@ -73,15 +77,36 @@ def find_open_edge(
     return edge % proposal.dimension if found > expected else None
 
 
-def find_stranded(sample: Sample, proposal: Proposal) -> Array:
+def unreached_level(at_draws: Array) -> float:
+    """Return the log(posterior / q) past which a point is out of q's reach."""
+    low, middle, high = np.quantile(at_draws, [0.16, 0.5, 0.84])
+    return float(middle + UNREACHED_LOG_RATIO + 2.5 * (high - low))
+
+
+def find_stranded(
+    space: Space, sample: Sample, proposal: Proposal, rng: np.random.Generator
+) -> Array:
     """Return the rows of draws that have a typical density, yet lie where q would never go.
 
-    A mode that one chain visited briefly looks like this, and may hold any share of the mass.
+    A mode that one chain visited briefly looks like this, and may hold any share of the mass. So
+    does a tail that q cuts short, but by detailed balance a place that is easy to leave and hard
+    to enter holds little. So only draws that stay out there under a few moves are returned.
     """
     log_ratio, log_density = proposal.log_ratio(sample.points), sample.points.log_density
-    low, middle, high = np.quantile(log_ratio, [0.16, 0.5, 0.84])
-    is_unreached = log_ratio > middle + UNREACHED_LOG_RATIO + 2.5 * (high - low)
-    return np.flatnonzero(is_unreached & (log_density > np.quantile(log_density, 0.1)))
+    middle, unreached = np.median(log_ratio), unreached_level(log_ratio)
+    rows = np.flatnonzero((log_ratio > unreached) & (log_density > np.quantile(log_density, 0.1)))
+    if not 0 < len(rows) <= N_LEAVERS or space.remaining < 2 * N_LEAVERS * N_EXITS * MAX_LEAPS:
+        return rows
+    rows, mover = np.resize(rows, N_LEAVERS), Mover(space, proposal, rng)
+    particles = mover.adopt(sample.points.take(rows))
+    has_left = np.zeros(N_LEAVERS, dtype=bool)
+    for _ in range(N_EXITS):
+        particles = mover.glide(particles, adapt=True)
+        # Halfway back, so that a draw which only wanders within its mode has not left.
+        has_left |= particles.log_ratio < (middle + unreached) / 2
+        if has_left.all():
+            break
+    return np.unique(rows[~has_left])
 
 
 def has_lone_mode(chains: Array, repaired: Array) -> bool:
