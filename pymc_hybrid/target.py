@@ -22,6 +22,13 @@ class Points(NamedTuple):
         gradient = None if self.gradient is None else self.gradient[rows]
         return Points(self.position[rows], self.log_density[rows], gradient)
 
+    def join(self, other: "Points") -> "Points":
+        gradient = None
+        if self.gradient is not None and other.gradient is not None:
+            gradient = np.vstack([self.gradient, other.gradient])
+        log_density = np.concatenate([self.log_density, other.log_density])
+        return Points(np.vstack([self.position, other.position]), log_density, gradient)
+
 
 class Target:
     """A problem's density as the estimators call it.

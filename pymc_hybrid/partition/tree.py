@@ -1,7 +1,7 @@
 """Grow the tree: cut a leaf wherever two sets of maps fit held-out draws better than one."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import log_softmax
@@ -60,8 +60,8 @@ class Region:
         )
 
     def _part(self, lower: Array, upper: Array, train: Array, held: Array) -> "Region":
-        points = {"train": self.train.take(train), "held_out": self.held_out.take(held)}
-        return replace(self, lower=lower, upper=upper, **points)  # type: ignore[arg-type]
+        points = self.train.take(train), self.held_out.take(held)
+        return Region(lower, upper, self.discrete, *points, self.widenings)
 
 
 def grow_tree(region: Region, standard: Standard) -> Proposal:
@@ -112,7 +112,8 @@ def _share_mass(fits: list[Fit]) -> Array:
 
 
 def _fit_leaf(region: Region, standard: Standard) -> Fit:
-    start = _open_walls(region, _widen_necks(region, Fit((), region.train, region.held_out, standard)))
+    start = Fit((), region.train, region.held_out, standard)
+    start = _open_walls(region, _widen_necks(region, start))
     best = search_maps(_spread_cells(region, start))
     varies = np.ptp(region.train.position.round(), axis=0) > 0
     parents, children = np.flatnonzero(region.discrete & varies), np.flatnonzero(~region.discrete)

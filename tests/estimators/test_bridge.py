@@ -114,6 +114,7 @@ def test_no_overlap_is_reported_as_no_convergence(method):
     assert np.isfinite(estimate.log_evidence)
     assert "not converged" in estimate.warnings[0]
     assert "barely overlap" in estimate.warnings[0]
+    assert 1 < estimate.mcse < 1000
 
 
 def test_a_proposal_point_in_mass_that_the_draws_missed_is_flagged():

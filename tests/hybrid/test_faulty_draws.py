@@ -10,7 +10,11 @@ from scipy.special import softmax
 import pymc_hybrid as pmh
 from benchmarks.cases import MANY_DRAWS
 from pymc_hybrid.estimators.base import Budget
+from pymc_hybrid.estimators.hybrid import vetting
 from pymc_hybrid.estimators.hybrid.estimator import hybrid
+from pymc_hybrid.estimators.hybrid.sample import read_draws
+from pymc_hybrid.estimators.hybrid.space import Space
+from pymc_hybrid.partition.tree import fit_single_normal
 from pymc_hybrid.target import Target
 from tests.hybrid.runs import assert_right, chained, estimate, normal_case
 
@@ -93,6 +97,23 @@ def test_a_mode_that_was_visited_briefly_is_counted(log_odds, start, length, gra
     draws = np.random.default_rng(0).standard_normal((4, 1000, 2))
     draws[0, start : start + length] += 12
     assert_right(estimate(case, draws, gradient=gradient), np.logaddexp(0, log_odds))
+
+
+def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode():
+    case = replace(
+        normal_case(np.eye(30)),
+        log_density=lambda x: stats.logistic.logpdf(x[:, 0]) - (x[:, 1:] ** 2).sum(axis=1) / 2,
+        gradient=lambda x: -np.column_stack([np.tanh(x[:, 0] / 2), x[:, 1:]]),
+    )
+    rng = np.random.default_rng(0)
+    draws = np.column_stack([rng.logistic(size=2000), rng.standard_normal((2000, 29))])
+    draws[900] = 18 * np.eye(30)[0]
+    space = Space(Target(case.problem(draws)), max_evaluations=100_000)
+    sample = read_draws(space, (1, *draws.shape))
+    normal = fit_single_normal(sample.region(space), sample.standard(0, rng, from_posterior=False))
+    log_ratio = normal.log_ratio(sample.points)
+    assert log_ratio.max() > vetting.unreached_level(log_ratio)
+    assert not len(vetting.find_stranded(space, sample, normal, rng))
 
 
 @pytest.mark.filterwarnings("ignore::pymc_hybrid.EvidenceWarning")

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.cases import MANY_DRAWS
-from pymc_hybrid.partition.maps import conditional, linear, marginal, parents
+from pymc_hybrid.partition.maps import conditional, linear, marginal, neck, parents
 from pymc_hybrid.partition.maps.base import Composition, OnColumns, log_ratio_to_normal
 from pymc_hybrid.partition.maps.cells import Cells
 from pymc_hybrid.partition.maps.walls import Wall
@@ -28,6 +28,11 @@ def as_funnel(points):
     return conditional.fit_conditional(points, PARENT, CHILDREN, 1.0, as_funnel=first)
 
 
+def widening(points):
+    offsets = np.array([[0, 1.0, -1.0, 0, 0], [0, 0.5, 0, 2.0, 0]])
+    return neck.fit_widenings(points, [neck.Neck(0, -1.0, 0.2, offsets, np.array([0.1, -0.3]))])[0]
+
+
 MAPS = {
     "normal": linear.fit_normal,
     "rotation": lambda _: linear.Rotation(stats.ortho_group.rvs(5, random_state=0)),
@@ -36,6 +41,7 @@ MAPS = {
         p, np.array([2, 0]), CHILDREN[[0, 2]], 1.0
     ),
     "funnel": as_funnel,
+    "widening": widening,
     "walls": lambda _: OnColumns(np.array([0, 3]), Wall(np.array([-9, 9]), np.array([2.0, -3.0]))),
     "composition": lambda points: Composition([as_funnel(points), linear.fit_normal(points)]),
 }

@@ -1,5 +1,6 @@
 """Vet the draws, fit q, and estimate the gap between its integral and the evidence."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,7 +50,7 @@ class _Hybrid:
         self.problem, self.budget, self.rng = target.problem, budget, rng
         self.space = Space(target, budget.max_evaluations or DEFAULT_MAX_EVALUATIONS)
         self.history = verdict.History()
-        self.soundings: list[necks.Sounding] = []
+        self.survey = necks.Survey([], [])
         self.good_enough = _choose_good_enough(budget, self.problem.draws.shape[-1])
 
     def run(self) -> Estimate:
@@ -103,19 +104,20 @@ class _Hybrid:
         if not fault and len(vetting.find_stranded(space, self.sample, self.proposal, rng)):
             fault = "touch a region that they hardly explore"
         if fault:
-            self._repair(fault)
+            self._repair(fault, self.survey.soundings)
             # Faulty draws may have been too far from a neck to show it.
-            if not self.soundings and self._sound_necks():
+            if self.history.is_repaired and not self.survey.soundings and self._sound_necks():
                 self._grow_tree(from_posterior=True)
-                self._repair(fault)
+                self._repair(fault, self.survey.soundings)
 
     def _sound_necks(self) -> str | None:
         """Have q widen the necks that the draws stop short of, and return that fault if any."""
-        self.soundings = necks.find_open_necks(self.space, self.sample)
-        self.space.widenings = necks.widen(self.space, self.sample, self.soundings)
-        if not self.soundings:
+        soundings, bent = necks.survey(self.space, self.sample)
+        self.survey = necks.Survey(soundings, self.survey.bent + bent)
+        self.space.widenings = necks.widen(self.space, self.sample, soundings)
+        if not soundings:
             return None
-        name = self.problem.names[self.soundings[0].neck.parent]
+        name = self.problem.names[soundings[0].neck.parent]
         return f"stop short of a funnel's neck in '{name}'"
 
     def _grow_tree(self, *, from_posterior: bool) -> None:
@@ -126,18 +128,18 @@ class _Hybrid:
         standard = self.sample.standard(self.good_enough, self.rng, from_posterior=False)
         return fit_single_normal(self.sample.region(self.space, hold_out=False), standard)
 
-    def _repair(self, fault: str) -> None:
-        outcome = repair(self.space, self.sample, self.proposal, self.good_enough, self.rng)
+    def _repair(self, fault: str, soundings: Sequence[necks.Sounding] = ()) -> None:
+        outcome = repair(
+            self.space, self.sample, self.proposal, soundings, self.good_enough, self.rng
+        )
         self.sample, self.proposal = outcome.sample, outcome.proposal
         self.history.fault, self.history.is_repaired = fault, outcome.settled
 
     def _weigh_first_batch(self) -> tuple[Replicates, Gap]:
         at_draws = self.proposal.log_ratio(self.sample.held_out)
         self.at_draws = at_draws.reshape(self.sample.n_held_out_runs, -1)
-        self.history.unreached_in_necks = {
-            self.problem.names[s.neck.parent]: necks.measure_unreached(s, self.proposal, at_draws)
-            for s in self.soundings
-        }
+        unreached = necks.measure_unreached(self.survey, self.sample, self.proposal, at_draws)
+        self.history.unreached_in_necks = {self.problem.names[k]: unreached[k] for k in unreached}
         points = Replicates(self.space, self.proposal, self.rng)
         wanted = min(FIRST_BATCH, 2 * useful_size(self.proposal.dimension))
         points.extend(min(wanted, self.space.remaining))
@@ -184,9 +186,9 @@ class _Hybrid:
             # A repair leaves what is too small to count as an open edge.
             was_faulty = self.history.fault not in (None, vetting.FEW)
             unexplored = vetting.MIN_OPEN_MASS / 2 if was_faulty else 0.0
-        unexplored += sum(self.history.unreached_in_necks.values())
+        self.history.unexplored = unexplored + sum(self.history.unreached_in_necks.values())
         gap = bridge_gap(at_proposal, at_draws)
-        return replace(gap, mcse=float(np.hypot(gap.mcse, unexplored)))
+        return replace(gap, mcse=float(np.hypot(gap.mcse, self.history.unexplored)))
 
     def _allowance(self, gap: Gap) -> int:
         """Return how many more evaluations may be spent on this estimate."""
@@ -194,7 +196,7 @@ class _Hybrid:
         if target_mcse == 0:
             return self.space.remaining
         if gap.n_shared >= verdict.MIN_SHARED_POINTS:
-            if gap.mcse <= target_mcse:
+            if gap.mcse <= max(target_mcse, self.history.least_mcse):
                 return 0
             if gap.mcse <= TOLERABLE_MCSE and self.budget.max_evaluations is None:
                 usual = np.clip(USUAL_VALUES // self.proposal.dimension, *USUAL_EVALUATIONS)

@@ -4,10 +4,12 @@ Many short chains start at the given points and move with q's help; q is refitte
 went, and so on until they settle. Each move is exact, so chains stay where q lacks mass.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_hybrid.estimators.hybrid import necks
 from pymc_hybrid.estimators.hybrid.moves import Mover, Particles
 from pymc_hybrid.estimators.hybrid.sample import Sample, useful_size
 from pymc_hybrid.estimators.hybrid.space import Space
@@ -36,7 +38,12 @@ class Repair:
 
 
 def repair(
-    space: Space, sample: Sample, proposal: Proposal, good_enough: float, rng: np.random.Generator
+    space: Space,
+    sample: Sample,
+    proposal: Proposal,
+    soundings: Sequence[necks.Sounding],
+    good_enough: float,
+    rng: np.random.Generator,
 ) -> Repair:
     """Move and refit, on at most three fifths of the evaluations that remain."""
     reserve = space.remaining * 2 // 5
@@ -49,7 +56,7 @@ def repair(
     if len(stranded := find_stranded(space, sample, proposal, rng)):
         # Enough chains for the tree to give them a leaf, if they stay.
         starts[: n_chains // 6] = np.resize(rng.permutation(stranded), n_chains // 6)
-    points = sample.points.take(starts)
+    points = necks.seed(space, sample.points.take(starts), soundings, rng)
     mover, last_misfit = Mover(space, proposal, rng), np.inf
     for _ in range(MAX_ROUNDS):
         outcome = _run_chains(mover, mover.adopt(points), reserve)

@@ -37,6 +37,12 @@ class History:
     gradient_fault: str | None = None
     n_annealing_steps: int = 0
     unreached_in_necks: dict[str, float] = field(default_factory=dict)  # Mass, by scale parameter.
+    unexplored: float = 0.0  # All the mass that neither side may have seen; part of the error.
+
+    @property
+    def least_mcse(self) -> float:
+        """The error that more evaluations could not cut by more than a twentieth."""
+        return 1.05 * self.unexplored
 
 
 def sides_disagree(gap: Gap) -> bool:
@@ -83,8 +89,9 @@ def find_warnings(gap: Gap, history: History, divergent_share: float) -> tuple[s
     for name, mass in history.unreached_in_necks.items():
         if mass > MAX_UNREACHED_MASS:
             warnings.append(
-                f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, by "
-                f"{np.log1p(mass):.2f} or more. Write the effects that it scales in non-centred form."
+                f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, perhaps "
+                f"by {np.log1p(mass):.2f} or more. Write the effects that it scales in non-centred "
+                "form, or integrate them out."
             )
     if history.has_lone_mode:
         warnings.append(
@@ -113,7 +120,7 @@ def find_notes(gap: Gap, history: History, target_mcse: float) -> tuple[str, ...
             "The approximation overlapped the posterior poorly, so the gap was crossed by "
             f"annealing, in {history.n_annealing_steps} steps."
         )
-    if 0 < target_mcse < gap.mcse <= MAX_MCSE:
+    if target_mcse and max(target_mcse, history.least_mcse) < gap.mcse <= MAX_MCSE:
         notes.append(
             f"The evaluations ran out before the error reached {target_mcse:g}; "
             "raise max_evaluations for a smaller one."

@@ -26,8 +26,8 @@ MAX_CHAINS_TO_COMPARE = 16
 # standard deviations of the log ratio are added, for a q that is rough everywhere.
 UNREACHED_LOG_RATIO = 6.4
 # Particles, and moves for each, that try to leave such a place. More draws there than this are no
-# mere tail, and from a tail nearly all return within a handful of moves.
-N_LEAVERS, N_EXITS = 16, 12
+# mere tail, and from a tail most return within a few dozen moves.
+N_LEAVERS, N_EXITS = 16, 32
 
 FEW = "are too few to fit on"
 NOT_POSTERIOR = "do not follow this posterior"
@@ -90,23 +90,25 @@ def find_stranded(
 
     A mode that one chain visited briefly looks like this, and may hold any share of the mass. So
     does a tail that q cuts short, but by detailed balance a place that is easy to leave and hard
-    to enter holds little. So only draws that stay out there under a few moves are returned.
+    to enter holds little. So only draws whose copies mostly stay out there are returned.
     """
     log_ratio, log_density = proposal.log_ratio(sample.points), sample.points.log_density
     middle, unreached = np.median(log_ratio), unreached_level(log_ratio)
     rows = np.flatnonzero((log_ratio > unreached) & (log_density > np.quantile(log_density, 0.1)))
-    if not 0 < len(rows) <= N_LEAVERS or space.remaining < 2 * N_LEAVERS * N_EXITS * MAX_LEAPS:
+    if not 0 < len(rows) <= N_LEAVERS:
         return rows
-    rows, mover = np.resize(rows, N_LEAVERS), Mover(space, proposal, rng)
-    particles = mover.adopt(sample.points.take(rows))
-    has_left = np.zeros(N_LEAVERS, dtype=bool)
-    for _ in range(N_EXITS):
+    mover, homes = Mover(space, proposal, rng), np.arange(N_LEAVERS) % len(rows)
+    particles = mover.adopt(sample.points.take(rows[homes]))
+    has_left, stays = np.zeros(N_LEAVERS, dtype=bool), np.ones(len(rows), dtype=bool)
+    # At most a quarter of the evaluations that remain.
+    for _ in range(min(N_EXITS, space.remaining // (4 * N_LEAVERS * MAX_LEAPS))):
         particles = mover.glide(particles, adapt=True)
         # Halfway back, so that a draw which only wanders within its mode has not left.
         has_left |= particles.log_ratio < (middle + unreached) / 2
-        if has_left.all():
+        stays = np.bincount(homes, has_left) <= np.bincount(homes) / 2
+        if not stays.any():
             break
-    return np.unique(rows[~has_left])
+    return rows[stays]
 
 
 def has_lone_mode(chains: Array, repaired: Array) -> bool:

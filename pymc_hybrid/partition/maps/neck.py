@@ -15,8 +15,8 @@ from pymc_hybrid.target import Points
 
 # A neck narrower than exp(−20) of its mouth is lost to rounding, and holds no mass.
 MAX_LOG_PRECISION = 40.0
-# Forces this far below the largest are rounding, in single precision too.
-MIN_RELATIVE_FORCE = 1e-4
+# What is this far below the largest of its kind is rounding, in single precision too.
+ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,32 +37,13 @@ class Neck:
         return np.exp(exponent.clip(-MAX_LOG_PRECISION, MAX_LOG_PRECISION))
 
 
-def fit_offsets(position: Array, force: Array, columns: Array) -> tuple[Array, Array]:
-    """Return the weights and constants of ρ, from forces on some columns that are −∇|ρ|² / 2."""
-    centre, scale = position[:, columns].mean(axis=0), position[:, columns].std(axis=0)
-    force = force * scale
-    # The forces span the offsets' directions exactly, even where the prior is not normal.
-    _, sizes, axes = np.linalg.svd(force, full_matrices=False)
-    axes = axes[sizes > MIN_RELATIVE_FORCE * sizes[0]]
-    along, force = (position[:, columns] - centre) / scale @ axes.T, force @ axes.T
-    stiffness = -np.linalg.lstsq(along, force)[0]
-    values, vectors = np.linalg.eigh((stiffness + stiffness.T) / 2)
-    # The true matrix is symmetric, so its asymmetry measures the noise along each vector.
-    noise = np.linalg.norm((stiffness - stiffness.T) @ vectors, axis=0) / 2
-    is_stiff = values > np.maximum(noise, MIN_RELATIVE_FORCE**2 * np.abs(values).max())
-    roots, vectors = np.sqrt(values[is_stiff]), vectors[:, is_stiff]
-    weights = np.zeros((len(roots), position.shape[1]))
-    weights[:, columns] = (vectors * roots).T @ axes / scale
-    return weights, weights[:, columns] @ centre + force.mean(axis=0) @ vectors / roots
-
-
 def are_independent(necks: Sequence[Neck]) -> bool:
     """Say whether each neck's offsets can change while the others' offsets and parents do not."""
     weights = np.vstack([neck.weights for neck in necks])
     if weights[:, [neck.parent for neck in necks]].any():
         return False
     weights = weights / (np.linalg.norm(weights, axis=0) + np.finfo(float).tiny)
-    return bool(np.linalg.matrix_rank(weights, rtol=MIN_RELATIVE_FORCE) == len(weights))
+    return bool(np.linalg.matrix_rank(weights, rtol=ROUNDING) == len(weights))
 
 
 @dataclass(frozen=True, eq=False)
