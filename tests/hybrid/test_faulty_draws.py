@@ -79,11 +79,8 @@ def test_a_mode_that_one_chain_alone_found_is_counted_and_flagged():
     assert evidence.log_evidence == pytest.approx(MODES.log_evidence, abs=0.02)
 
 
-@pytest.mark.parametrize("gradient", [True, False])
-@pytest.mark.parametrize(
-    ("log_odds", "start", "length"), [(20, 990, 10), (20, 999, 1), (0, 200, 4), (0, 500, 40)]
-)
-def test_a_mode_that_was_visited_briefly_is_counted(log_odds, start, length, gradient):
+def visited_briefly(log_odds, start, length, seed=0):
+    """Two modes with these log odds, and draws that leave the first for a few steps."""
     unit = normal_case(np.eye(2))
 
     def parts(x):
@@ -94,9 +91,23 @@ def test_a_mode_that_was_visited_briefly_is_counted(log_odds, start, length, gra
         log_density=lambda x: np.logaddexp(*parts(x)),
         gradient=lambda x: 12 * softmax(parts(x), axis=0)[1][:, None] - x,
     )
-    draws = np.random.default_rng(0).standard_normal((4, 1000, 2))
+    draws = np.random.default_rng(seed).standard_normal((4, 1000, 2))
     draws[0, start : start + length] += 12
-    assert_right(estimate(case, draws, gradient=gradient), np.logaddexp(0, log_odds))
+    return case, draws
+
+
+@pytest.mark.parametrize("gradient", [True, False])
+@pytest.mark.parametrize(
+    ("log_odds", "start", "length"), [(20, 990, 10), (20, 999, 1), (0, 200, 4), (0, 500, 40)]
+)
+def test_a_mode_that_was_visited_briefly_is_counted(log_odds, start, length, gradient):
+    evidence = estimate(*visited_briefly(log_odds, start, length), gradient=gradient)
+    assert_right(evidence, np.logaddexp(0, log_odds))
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_one_draw_in_a_mode_is_enough_without_a_gradient(seed):
+    assert_right(estimate(*visited_briefly(20, 999, 1, seed), seed=seed, gradient=False), 20)
 
 
 def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode():

@@ -1,4 +1,4 @@
-"""Markov moves in q's normal coordinates, which leave q × (posterior / q)ᵗ unchanged."""
+"""Markov moves, most in q's normal coordinates, that leave q × (posterior / q)ᵗ unchanged."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -111,6 +111,24 @@ class Mover:
 
     def _accept(self, log_odds: Array) -> Array:
         return -self.rng.exponential(size=len(log_odds)) < log_odds
+
+
+def scatter(
+    space: Space, position: Array, scale: Array, n_steps: int, rng: np.random.Generator
+) -> Points:
+    """Spread copies of a few points by a plain random walk, which needs nothing of q.
+
+    Far from q its own moves all fail, and it would be refitted to a spike on each point.
+    """
+    position, log_density = position.copy(), space.evaluate(position).log_density
+    step = np.where(space.discrete, 0, scale) / np.sqrt(len(scale))
+    for _ in range(n_steps):
+        offers = space.evaluate(position + step * rng.standard_normal(position.shape))
+        accepted = -rng.exponential(size=len(position)) < offers.log_density - log_density
+        position[accepted] = offers.position[accepted]
+        log_density = np.where(accepted, offers.log_density, log_density)
+        step *= np.exp(1.5 * (accepted.mean() - ACCEPTANCE_WITHOUT_GRADIENT))
+    return space.evaluate(position, gradient=True)
 
 
 def _force(mapped: Points) -> Array:

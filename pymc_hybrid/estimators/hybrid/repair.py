@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_hybrid.estimators.hybrid import necks
-from pymc_hybrid.estimators.hybrid.moves import Mover, Particles
+from pymc_hybrid.estimators.hybrid.moves import Mover, Particles, scatter
 from pymc_hybrid.estimators.hybrid.sample import Sample, useful_size
 from pymc_hybrid.estimators.hybrid.space import Space
 from pymc_hybrid.estimators.hybrid.vetting import find_open_edge, find_stranded
@@ -52,11 +52,9 @@ def repair(
     n_chains = min(MAX_CHAINS, useful_size(proposal.dimension) // N_KEPT, affordable)
     if n_chains < MIN_CHAINS:
         return Repair(sample, proposal, settled=False)
-    starts = np.resize(rng.permutation(len(sample)), n_chains)
-    if len(stranded := find_stranded(space, sample, proposal, rng)):
-        # Enough chains for the tree to give them a leaf, if they stay.
-        starts[: n_chains // 6] = np.resize(rng.permutation(stranded), n_chains // 6)
-    points = necks.seed(space, sample.points.take(starts), soundings, rng)
+    points = necks.seed(
+        space, _choose_starts(space, sample, proposal, n_chains, rng), soundings, rng
+    )
     mover, last_misfit = Mover(space, proposal, rng), np.inf
     for _ in range(MAX_ROUNDS):
         outcome = _run_chains(mover, mover.adopt(points), reserve)
@@ -76,6 +74,21 @@ def repair(
             return Repair(sample, proposal, settled=True)
         last_misfit = misfit
     return Repair(sample, proposal, settled=False)
+
+
+def _choose_starts(
+    space: Space, sample: Sample, proposal: Proposal, n_chains: int, rng: np.random.Generator
+) -> Points:
+    starts = sample.points.take(np.resize(rng.permutation(len(sample)), n_chains))
+    if not len(stranded := find_stranded(space, sample, proposal, rng)):
+        return starts
+    position = sample.points.position
+    n_copies = n_chains // 6  # Enough for the tree to give them a leaf, if they stay.
+    copies = position[np.resize(rng.permutation(stranded), n_copies)]
+    # A random walk crosses a mode in about 5 d steps, once its step is tuned.
+    n_steps = min(20 + 5 * proposal.dimension, space.remaining // (10 * n_copies))
+    scattered = scatter(space, copies, position.std(axis=0), n_steps, rng)
+    return scattered.join(starts.take(slice(n_copies, None)))
 
 
 def _run_chains(
