@@ -110,6 +110,20 @@ def test_one_draw_in_a_mode_is_enough_without_a_gradient(seed):
     assert_right(estimate(*visited_briefly(20, 999, 1, seed), seed=seed, gradient=False), 20)
 
 
+@pytest.mark.parametrize("gradient", [True, False])
+def test_one_draw_beyond_a_valley_counts_even_if_the_chain_came_straight_back(gradient):
+    assert_right(estimate(*visited_briefly(20, 500, 1), gradient=gradient), 20)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_exact_draws_deep_in_a_neck_need_no_repair_without_a_gradient(seed):
+    case = MANY_DRAWS["funnel"](seed)
+    draws = case.sample(np.random.default_rng(seed), 4000)
+    evidence = estimate(case, draws, gradient=False, max_evaluations=8000)
+    assert_right(evidence, case.log_evidence)
+    assert not any("starting points" in note for note in evidence.notes)
+
+
 def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode():
     case = replace(
         normal_case(np.eye(30)),

@@ -28,6 +28,10 @@ UNREACHED_LOG_RATIO = 6.4
 # Particles, and moves for each, that try to leave such a place. More draws there than this are no
 # mere tail, and from a tail most return within a few dozen moves.
 N_LEAVERS, N_EXITS = 16, 32
+# Straight paths to the nearest draws, and steps on each. In a curved tail, only some stay level.
+N_PATHS, N_PATH_STEPS = 4, 7
+# A dip of fewer nats holds no sampler back.
+MIN_VALLEY_DEPTH = 2.0
 
 FEW = "are too few to fit on"
 NOT_POSTERIOR = "do not follow this posterior"
@@ -95,7 +99,11 @@ def find_stranded(
     log_ratio, log_density = proposal.log_ratio(sample.points), sample.points.log_density
     middle, unreached = np.median(log_ratio), unreached_level(log_ratio)
     rows = np.flatnonzero((log_ratio > unreached) & (log_density > np.quantile(log_density, 0.1)))
-    if not 0 < len(rows) <= N_LEAVERS:
+    if len(rows) > N_LEAVERS:
+        return rows
+    is_reached = log_ratio <= unreached
+    rows = rows[[not _is_passing_tail(space, sample, row, is_reached) for row in rows.tolist()]]
+    if not len(rows):
         return rows
     mover, homes = Mover(space, proposal, rng), np.arange(N_LEAVERS) % len(rows)
     particles = mover.adopt(sample.points.take(rows[homes]))
@@ -109,6 +117,25 @@ def find_stranded(
         if not stays.any():
             break
     return rows[stays]
+
+
+def _is_passing_tail(space: Space, sample: Sample, row: int, is_reached: Array) -> bool:
+    """Say whether the sampler left this draw at once, and no valley parts it from the rest.
+
+    That clears a tail which q fits too badly for its own moves to leave, such as a funnel's neck.
+    """
+    is_alone = (~is_reached[max(row - 1, 0) : row + 2]).sum() == 1
+    if not is_alone or space.remaining < 4 * N_PATHS * N_PATH_STEPS:
+        return False
+    position, log_density, _ = sample.points
+    offsets = position - position[row]
+    distance = np.linalg.norm(offsets / (position.std(axis=0) + np.finfo(float).tiny), axis=1)
+    nearest = np.argsort(np.where(is_reached, distance, np.inf))[:N_PATHS]
+    fractions = np.linspace(0, 1, N_PATH_STEPS + 2)[1:-1, None, None]
+    paths = (position[row] + fractions * offsets[nearest]).reshape(-1, position.shape[1])
+    floors = space.evaluate(paths).log_density.reshape(N_PATH_STEPS, -1).min(axis=0)
+    depths = np.minimum(log_density[row], log_density[nearest]) - floors
+    return bool(depths.min() < MIN_VALLEY_DEPTH)
 
 
 def has_lone_mode(chains: Array, repaired: Array) -> bool:
