@@ -98,7 +98,8 @@ def visited_briefly(log_odds, start, length, seed=0):
 
 @pytest.mark.parametrize("gradient", [True, False])
 @pytest.mark.parametrize(
-    ("log_odds", "start", "length"), [(20, 990, 10), (20, 999, 1), (0, 200, 4), (0, 500, 40)]
+    ("log_odds", "start", "length"),
+    [(20, 990, 10), (20, 999, 1), (20, 500, 1), (0, 200, 4), (0, 500, 40)],
 )
 def test_a_mode_that_was_visited_briefly_is_counted(log_odds, start, length, gradient):
     evidence = estimate(*visited_briefly(log_odds, start, length), gradient=gradient)
@@ -110,11 +111,6 @@ def test_one_draw_in_a_mode_is_enough_without_a_gradient(seed):
     assert_right(estimate(*visited_briefly(20, 999, 1, seed), seed=seed, gradient=False), 20)
 
 
-@pytest.mark.parametrize("gradient", [True, False])
-def test_one_draw_beyond_a_valley_counts_even_if_the_chain_came_straight_back(gradient):
-    assert_right(estimate(*visited_briefly(20, 500, 1), gradient=gradient), 20)
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_exact_draws_deep_in_a_neck_need_no_repair_without_a_gradient(seed):
     case = MANY_DRAWS["funnel"](seed)
@@ -124,7 +120,9 @@ def test_exact_draws_deep_in_a_neck_need_no_repair_without_a_gradient(seed):
     assert not any("starting points" in note for note in evidence.notes)
 
 
-def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode():
+# A lone draw is cleared for having no valley before it, and a repeated one by moving copies of it.
+@pytest.mark.parametrize("length", [1, 2])
+def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode(length):
     case = replace(
         normal_case(np.eye(30)),
         log_density=lambda x: stats.logistic.logpdf(x[:, 0]) - (x[:, 1:] ** 2).sum(axis=1) / 2,
@@ -132,7 +130,7 @@ def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode():
     )
     rng = np.random.default_rng(0)
     draws = np.column_stack([rng.logistic(size=2000), rng.standard_normal((2000, 29))])
-    draws[900] = 18 * np.eye(30)[0]
+    draws[900 : 900 + length] = 18 * np.eye(30)[0]
     space = Space(Target(case.problem(draws)), max_evaluations=100_000)
     sample = read_draws(space, (1, *draws.shape))
     normal = fit_single_normal(sample.region(space), sample.standard(0, rng, from_posterior=False))
