@@ -19,10 +19,10 @@ from matplotlib.figure import Figure
 import pymc_hybrid as pmh
 from benchmarks.cases import FEW_DRAWS
 from benchmarks.cases.orthant import PositiveNormal
-from pymc_hybrid.estimators import METHODS
-from pymc_hybrid.estimators.base import Budget, Estimate
-from pymc_hybrid.problem import Array
-from pymc_hybrid.target import Target
+from pymc_hybrid.core.estimate import Budget, Estimate
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.target import Target
+from pymc_hybrid.methods import METHODS
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA_SEED = 0  # As in the paper, the data stay fixed and the draws vary.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_hybrid.problem import Array
+from pymc_hybrid.core.problem import Array
 
 LogDensity = Callable[[Array], Array]
 # (draws, vectorised log density, generator) -> (log evidence or NaN, seconds). The draws are

@@ -11,7 +11,7 @@ import numpy as np
 
 import pymc_hybrid as pmh
 from benchmarks.cases import FEW_DRAWS, HARD, MANY_DRAWS, Case, regression, shapes
-from pymc_hybrid.problem import Array
+from pymc_hybrid.core.problem import Array
 
 N_CHAINS = 4
 # A slow chain takes a fresh draw at this share of its steps, so 4,000 draws are worth about 450.

@@ -1,10 +1,10 @@
 """The marginal likelihood of a PyMC model, from the posterior you already sampled."""
 
+from pymc_hybrid.analysis.comparison import bayes_factor, compare
 from pymc_hybrid.api import compute_log_evidence, estimate_log_evidence, register
-from pymc_hybrid.errors import EvidenceError, EvidenceWarning
-from pymc_hybrid.reports.comparison import bayes_factor, compare
-from pymc_hybrid.reports.evidence import Evidence
-from pymc_hybrid.reports.plots import plot_compare, plot_evidence, plot_partition
+from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
+from pymc_hybrid.result.evidence import Evidence
+from pymc_hybrid.result.plots import plot_compare, plot_evidence, plot_partition
 
 __all__ = [
     "Evidence",

@@ -11,17 +11,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from pymc_hybrid import arrays
-from pymc_hybrid.diagnostics import draw_warnings
-from pymc_hybrid.errors import EvidenceError, EvidenceWarning
-from pymc_hybrid.estimators import METHODS
-from pymc_hybrid.estimators.base import Estimate, Run
+from pymc_hybrid.checks.diagnostics import draw_warnings
+from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
+from pymc_hybrid.core.estimate import Estimate, Run
+from pymc_hybrid.core.problem import Array, Problem
+from pymc_hybrid.core.target import Target
+from pymc_hybrid.methods import METHODS
 from pymc_hybrid.options import Options, RandomSeed, check_options
-from pymc_hybrid.problem import Array, Problem
-from pymc_hybrid.progress import progress_bar
-from pymc_hybrid.reports.evidence import Evidence, assemble
-from pymc_hybrid.reports.storage import store
-from pymc_hybrid.target import Target
+from pymc_hybrid.result.evidence import Evidence, assemble
+from pymc_hybrid.result.storage import store
 from pymc_hybrid.workers import spread
+from pymc_hybrid.workers.progress import progress_bar
 
 
 def compute_log_evidence(
@@ -97,12 +97,12 @@ def compute_log_evidence(
     ...     evidence = pmh.compute_log_evidence(idata)
     """
     # Imported here so that plain arrays, and workers, do not pay for importing PyMC.
-    from pymc_hybrid import adapters
+    from pymc_hybrid.model import build_problem
 
     options = check_options(
         method, compare_with, target_mcse, max_evaluations, cores, executor, random_seed
     )
-    problem = adapters.build_problem(
+    problem = build_problem(
         idata,
         model,
         allow_improper=allow_improper,

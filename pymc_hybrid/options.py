@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_hybrid.errors import EvidenceError
-from pymc_hybrid.estimators import METHODS
-from pymc_hybrid.estimators.base import Budget
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.estimate import Budget
+from pymc_hybrid.methods import METHODS
 
 RandomSeed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import pymc_hybrid as pmh
-from pymc_hybrid.estimators import METHODS
+from pymc_hybrid.methods import METHODS
 
 DRAWS = np.random.default_rng(0).standard_t(5, (2, 500, 1))
 LOG_EVIDENCE = -1e6

@@ -12,8 +12,8 @@ from scipy.special import softmax
 
 from benchmarks.real_cases import REAL_CASES
 from pymc_hybrid import bayes_factor, compute_log_evidence
-from pymc_hybrid.compat import get_group
-from tests.adapters.fits import fit_of, from_groups, without_compiler
+from pymc_hybrid.core.compat import get_group
+from tests.model.fits import fit_of, from_groups, without_compiler
 
 QUIET = {"random_seed": 1, "progressbar": False}
 

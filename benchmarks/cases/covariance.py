@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import gammaln, multigammaln
 
 from benchmarks.cases.case import Case
-from pymc_hybrid.problem import Array
+from pymc_hybrid.core.problem import Array
 
 N_ROWS = 100
 N_DRAWS = 25

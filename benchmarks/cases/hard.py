@@ -8,7 +8,7 @@ from scipy.special import gammaln, logsumexp, softmax
 
 from benchmarks.cases.case import DEFAULT_DRAWS, Case
 from benchmarks.cases.shapes import LOG_2PI, arbitrary_evidence, heavy_tails
-from pymc_hybrid.problem import Array
+from pymc_hybrid.core.problem import Array
 
 
 def four_modes(seed: int = 0, dimension: int = 8) -> Case:

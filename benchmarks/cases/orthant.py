@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, stats
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from pymc_hybrid.problem import Array
+from pymc_hybrid.core.problem import Array
 
 
 class PositiveNormal:

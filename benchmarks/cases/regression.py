@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from benchmarks.cases.case import DEFAULT_DRAWS, Case
 from benchmarks.cases.orthant import PositiveNormal
-from pymc_hybrid.problem import Array
+from pymc_hybrid.core.problem import Array
 
 LOG_2PI = np.log(2 * np.pi)
 NOISE_VARIANCE = 4.0  # The paper's, in every regression.

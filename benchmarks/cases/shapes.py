@@ -5,7 +5,7 @@ from scipy import integrate, stats
 from scipy.special import gammaln, logsumexp, softmax
 
 from benchmarks.cases.case import DEFAULT_DRAWS, Case
-from pymc_hybrid.problem import Array
+from pymc_hybrid.core.problem import Array
 
 LOG_2PI = np.log(2 * np.pi)
 

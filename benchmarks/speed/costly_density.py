@@ -14,7 +14,7 @@ from benchmarks.runs import Store, chosen
 from benchmarks.speed.rivals import DEFAULT_CALL
 from benchmarks.tables import at_least, number, percent, print_table, title, verdict
 from benchmarks.trials import ArrayTrial
-from pymc_hybrid.problem import Array
+from pymc_hybrid.core.problem import Array
 
 SECONDS_PER_POINT = 1e-3
 # One case whose maps are quick to fit, and one that needs the whole search.

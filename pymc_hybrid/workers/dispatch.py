@@ -10,8 +10,8 @@ from typing import NoReturn
 
 import cloudpickle
 
-from pymc_hybrid.errors import EvidenceError
-from pymc_hybrid.problem import Array, Density
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.problem import Array, Density
 from pymc_hybrid.workers import task
 from pymc_hybrid.workers.task import Failure, Result
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 
-from pymc_hybrid.problem import Array, Density
+from pymc_hybrid.core.problem import Array, Density
 from pymc_hybrid.workers import task
 from pymc_hybrid.workers.dispatch import Dispatcher, Results, WorkersFailed
 from pymc_hybrid.workers.processes import ProcessPool, can_fork, can_have_children

@@ -14,7 +14,7 @@ import cloudpickle
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pymc_hybrid.problem import Array, Density
+from pymc_hybrid.core.problem import Array, Density
 
 Result = tuple[Array, Array | None]
 

@@ -133,7 +133,7 @@ def test_ctrl_c_does_not_wait_for_busy_workers(probe, points):
 UNGUARDED_SCRIPT = """
 import multiprocessing, os, time
 import numpy as np
-from pymc_hybrid.arrays import FunctionDensity
+from pymc_hybrid.arrays.build import FunctionDensity
 from pymc_hybrid.workers import spread
 
 print("started")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pymc_hybrid import EvidenceError
-from pymc_hybrid.arrays import FunctionDensity
+from pymc_hybrid.arrays.build import FunctionDensity
 from pymc_hybrid.workers import spread, task
 
 

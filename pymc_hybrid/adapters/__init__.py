@@ -1,5 +1,0 @@
-"""All that knows PyMC, PyTensor or Bambi."""
-
-from pymc_hybrid.adapters.build import build_problem
-
-__all__ = ["build_problem"]

@@ -1,5 +1,0 @@
-"""Label switching: posteriors with mirror-image modes, of which the chains saw only some."""
-
-from pymc_hybrid.adapters.mirror_modes.fold import fold_mirror_modes
-
-__all__ = ["fold_mirror_modes"]

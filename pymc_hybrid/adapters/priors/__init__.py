@@ -1,6 +1,0 @@
-"""Whether each prior integrates to one on the support that was sampled."""
-
-from pymc_hybrid.adapters.priors.audit import audit_priors
-from pymc_hybrid.adapters.priors.findings import PriorAudit
-
-__all__ = ["PriorAudit", "audit_priors"]

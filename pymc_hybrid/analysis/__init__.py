@@ -1,0 +1,1 @@
+"""Questions that are answered from an evidence, or from the fit behind it."""

@@ -1,0 +1,1 @@
+"""Published estimators that are reported beside the default one."""

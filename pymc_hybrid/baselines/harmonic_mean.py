@@ -1,0 +1,27 @@
+"""The harmonic mean of the likelihood (Newton and Raftery, 1994), as a cautionary comparison."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.estimate import Budget, Estimate
+from pymc_hybrid.core.target import Target
+
+
+def harmonic_mean(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
+    """Estimate 1/Z by the draws' mean of 1/likelihood."""
+    log_likelihood = target.log_likelihood_at_draws()
+    if not np.isfinite(log_likelihood).all():
+        raise EvidenceError(
+            "The likelihood is not finite at every draw, so the draws do not come from this "
+            "model. Pass the model that was sampled."
+        )
+    # The prior's constant never enters this estimate, so cancel what is added to every method.
+    corrections = sum(correction.log_value for correction in target.problem.corrections)
+    return Estimate(
+        float(np.log(len(log_likelihood)) - logsumexp(-log_likelihood) - corrections),
+        warnings=(
+            "The harmonic mean has no error bar, as its variance is usually infinite, and it is "
+            "expected to be too high. Use method='hybrid' for a number to report.",
+        ),
+    )

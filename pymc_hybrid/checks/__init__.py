@@ -1,0 +1,1 @@
+"""Diagnostics of the draws, the proposal and the weights."""

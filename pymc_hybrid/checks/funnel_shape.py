@@ -1,0 +1,159 @@
+"""Find which parameters are scales of others, and the axis that those others shrink to.
+
+Moving a scale parameter alone changes the gradient by the prior's force, which points at the axis.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.space import Space
+from pymc_hybrid.core.target import Points
+from pymc_hybrid.transport.non_centring import ROUNDING, Neck
+
+# Screening costs draws × d for each column.
+MAX_SCREENED = 256
+# The draws nearest a neck are its mouth. This share of them is enough to be well sampled.
+MOUTH_SHARE = 0.2
+N_PILOTS = 6
+# Before an open neck the scale's density is nearly flat, so the draws reach down to under half of
+# its median.
+MIN_LOG_SCALE_RANGE = 0.7
+# Fitting a neck costs the cube of its columns: about a second for this many.
+MAX_COLUMNS = 500
+# A law that holds leaves less than this share unexplained; one that does not leaves ten times more.
+TOLERANCE = 0.01
+
+
+class Shape(NamedTuple):
+    neck: Neck
+    is_bent: bool  # The parent is surely a scale, but the axis is not the straight one fitted.
+
+
+def find_scale_parents(points: Points, redundancy: float) -> Iterator[tuple[int, float]]:
+    """Yield columns along which other columns' gradients grow, and the direction of the growth."""
+    position, _, gradient = points
+    assert gradient is not None
+    # A scale that nears a neck has a long tail towards it.
+    low, middle, high = np.quantile(position[:: len(position) // 400 + 1], [0.02, 0.5, 0.98], 0)
+    columns = np.argsort(-np.nan_to_num(np.abs(high + low - 2 * middle) / (high - low)))
+    columns = columns[:MAX_SCREENED]
+    size = np.abs(gradient)
+    size = np.log(size + 0.3 * size.mean(axis=0))  # Zero crossings would add only noise.
+    correlation = _standardise(position[:, columns]).T @ _standardise(size) / len(position)
+    correlation[np.arange(len(columns)), columns] = 0
+    # Four standard errors, and no less than a true neck's weakest children show.
+    correlation[np.abs(correlation) < max(4 * np.sqrt(redundancy / len(position)), 0.1)] = 0
+    strength = (correlation * np.abs(correlation)).sum(axis=1)
+    for row in np.argsort(-np.abs(strength)):
+        if strength[row]:
+            yield int(columns[row]), float(np.sign(strength[row]))
+
+
+def fit_shape(space: Space, points: Points, parent: int, side: float, budget: int) -> Shape | None:
+    """Return the neck at one side of a parent, given the draws in order of nearness to it."""
+    values, spread = points.position[:, parent], points.position.std(axis=0)
+    origin, step = float(np.median(values)), side * spread[parent] / 4
+    is_other = np.arange(len(spread)) != parent
+
+    def push(start: Points) -> tuple[Points, Array]:
+        moved = space.evaluate(shift(start.position, parent, step), gradient=True)
+        return moved, moved.gradient - start.gradient  # type: ignore[operator]
+
+    if (budget := budget - 2 * N_PILOTS) < 0:
+        return None
+    moved, first = push(at_mouth(points, N_PILOTS))
+    first, second = first * spread * is_other, push(moved)[1] * spread * is_other
+    growth = (first * second).sum() / (first * first).sum()
+    # A normal prior's force grows at one rate everywhere. Others, like Student's, do not; their
+    # parent is taken for a log scale.
+    is_steady = np.linalg.norm(second - growth * first) < TOLERANCE * np.linalg.norm(second)
+    rate = float(np.log(growth) / step) if is_steady else 2 * side
+    if not (np.isfinite(growth) and rate / 2 * (values[0] - origin) > MIN_LOG_SCALE_RANGE):
+        return None
+
+    largest = np.abs(first).max(axis=0)
+    columns = np.flatnonzero(largest > ROUNDING**2 * largest.max())
+    n_points = min(2 * len(columns) + 32, len(values))
+    # An effect can pass for the scale of its own scale parameter.
+    if len(columns) == 1 and not is_steady:
+        return None
+    if len(columns) > MAX_COLUMNS or not len(columns) + 8 < n_points <= budget:
+        return None
+    start = at_mouth(points, n_points)
+    change, depth = push(start)[1], start.position[:, parent] - origin
+    axes = _span(change[:, columns], columns, spread)
+    centre = start.position.mean(axis=0)
+    along, force = (start.position - centre) @ axes.T, change * spread**2 @ axes.T
+
+    law = _fit_scaling_law(along, force, change[:, parent], depth)
+    force = force / (np.exp(rate * depth) * np.expm1(rate * step))[:, None]
+    roots, axis, is_linear = _fit_spring(along, force)
+    if law and not is_linear:
+        rate, axis = law
+        mouth = at_mouth(points, int(MOUTH_SHARE * len(values)))
+        assert mouth.gradient is not None
+        scale = np.exp(-rate / 2 * (mouth.position[:, [parent]] - origin))
+        # The prior is not normal, so its Fisher information stands in for a precision.
+        scores = mouth.gradient * spread**2 @ axes.T * scale
+        roots = np.linalg.cholesky(scores.T @ scores / len(scores)).T
+    if not len(roots) or rate * side <= 0:
+        return None
+    neck = Neck(parent, rate, origin, roots @ axes, roots @ (axes @ centre + axis))
+    return Shape(neck, is_bent=bool(is_steady and not is_linear and not law))
+
+
+def at_mouth(points: Points, count: int) -> Points:
+    """Return evenly spread points of the mouth, which is widened if it has too few."""
+    size = min(max(MOUTH_SHARE * len(points.position), 2 * count), len(points.position))
+    return points.take(((np.arange(count) + 0.5) * size / count).astype(int))
+
+
+def shift(position: Array, column: int, distance: float) -> Array:
+    shifted = position.copy()
+    shifted[:, column] += distance
+    return shifted
+
+
+def _standardise(values: Array) -> Array:
+    return np.nan_to_num((values - values.mean(axis=0)) / values.std(axis=0))
+
+
+def _span(force: Array, columns: Array, spread: Array) -> Array:
+    """Return the combinations of coordinates on which the forces act, as (axis, d)."""
+    _, sizes, found = np.linalg.svd(force * spread[columns], full_matrices=False)
+    found = found[sizes > ROUNDING * sizes[0]]
+    axes = np.zeros((len(found), len(spread)))
+    axes[:, columns] = found / spread[columns]
+    return axes
+
+
+def _fit_spring(along: Array, force: Array) -> tuple[Array, Array, bool]:
+    """Fit force = −RᵀR (along − axis). Return R, the axis, and whether that is exact."""
+    mean = force.mean(axis=0)
+    stiffness = -np.linalg.lstsq(along, force)[0]
+    values, vectors = np.linalg.eigh((stiffness + stiffness.T) / 2)
+    # The true matrix is symmetric, so its asymmetry measures the noise along each vector.
+    noise = np.linalg.norm((stiffness - stiffness.T) @ vectors, axis=0) / 2
+    is_stiff = values > np.maximum(noise, ROUNDING**2 * np.abs(values).max())
+    values, vectors = values[is_stiff], vectors[:, is_stiff]
+    is_exact = np.linalg.norm(force - mean + along @ stiffness) < TOLERANCE * np.linalg.norm(force)
+    return (vectors * np.sqrt(values)).T, vectors @ (mean @ vectors / values), bool(is_exact)
+
+
+def _fit_scaling_law(
+    along: Array, force: Array, on_parent: Array, depth: Array
+) -> tuple[float, Array] | None:
+    """Return the rate and the axis, if on_parent = rate / 2 × (along − axis) · force.
+
+    That holds for every location-scale prior, up to a smooth term from the scale's own prior.
+    """
+    smooth = np.vander(_standardise(depth), 4)
+    design = np.column_stack([(along * force).sum(axis=1), -force, smooth])
+    terms = np.linalg.lstsq(design, on_parent)[0]
+    rough = on_parent - smooth @ np.linalg.lstsq(smooth, on_parent)[0]
+    if np.linalg.norm(on_parent - design @ terms) < TOLERANCE * np.linalg.norm(rough):
+        return 2 * float(terms[0]), terms[1 : 1 + along.shape[1]] / terms[0]
+    return None

@@ -1,0 +1,53 @@
+"""The one signature that every estimator has."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_hybrid.core.partition import Partition
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.target import Target
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When ``hybrid`` stops drawing. The other methods have a fixed cost."""
+
+    target_mcse: float = 0.005
+    max_evaluations: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """log(posterior / proposal) on each side of a bridge; all near 0 if the overlap is good."""
+
+    at_proposal: Array  # −inf where the posterior is zero
+    at_draws: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One method's answer. It is reliable exactly when it has no warnings."""
+
+    log_evidence: float
+    mcse: float = math.nan
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    partition: Partition | None = None
+    overlap: Overlap | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """An estimate and what it cost."""
+
+    method: str
+    estimate: Estimate
+    n_evaluations: int
+    seconds: float
+
+
+# An estimator that cannot run raises EvidenceError, before any costly work.
+Estimator = Callable[[Target, Budget, np.random.Generator], Estimate]

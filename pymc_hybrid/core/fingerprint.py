@@ -1,0 +1,80 @@
+"""Digests of observed data and of draws, so that a comparison can refuse a mismatch.
+
+They are stored with each result, so changing either recipe changes the stored format.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_hybrid.core.compat import get_group
+from pymc_hybrid.core.problem import Array
+
+
+def fingerprint_data(arrays: Iterable[ArrayLike]) -> str:
+    """Digest the observed values as one bag of numbers, or return "" if there are none.
+
+    Names, order, dtype and the split among variables are lost on purpose: two models of the same
+    data may differ in all of them. Masked and NaN entries are missing, so they are left out.
+    """
+    observed = [_as_float32(np.ma.asarray(array).compressed()) for array in arrays]
+    values = np.concatenate(observed) if observed else np.empty(0)
+    values = np.sort(values[~np.isnan(values)])
+    return f"{values.size}:{_digest(values.astype('<f4'))}" if values.size else ""
+
+
+def count_observations(data_fingerprint: str) -> int:
+    return int(data_fingerprint.partition(":")[0])
+
+
+def fingerprint_draws(idata: Any, var_names: Iterable[str] | None = None) -> str:
+    """Digest each of the posterior's variables, or those of ``var_names`` that it holds.
+
+    One digest for each variable lets the user add and drop derived variables later.
+    """
+    variables = _numeric_posterior(idata)
+    names = variables if var_names is None else variables.keys() & set(var_names)
+    return json.dumps({name: _digest_variable(variables[name]) for name in sorted(names)})
+
+
+def changed_variables(idata: Any, fingerprint: str) -> list[str]:
+    """Name the variables whose draws are no longer those that ``fingerprint`` was taken of."""
+    before = json.loads(fingerprint or "{}")
+    now = json.loads(fingerprint_draws(idata, before))
+    if now:
+        return [name for name in now if now[name] != before[name]]
+    # A posterior with none of the variables is another fit's. No posterior contradicts nothing.
+    return list(before) if _numeric_posterior(idata) else []
+
+
+def _numeric_posterior(idata: Any) -> dict[str, xr.DataArray]:
+    posterior = get_group(idata, "posterior")
+    variables = {} if posterior is None else posterior.data_vars
+    return {str(name): values for name, values in variables.items() if values.dtype.kind in "biuf"}
+
+
+def _digest_variable(variable: xr.DataArray) -> str:
+    # A sum of bit patterns within each draw is exact, so the order of dimensions cannot alter it,
+    # and it costs far less than hashing every value.
+    sample_dims = [dim for dim in ("chain", "draw") if dim in variable.dims]
+    bits = _as_float32(variable.transpose(*sample_dims, ...).to_numpy()).view(np.uint32)
+    sums = bits.sum(axis=tuple(range(len(sample_dims), bits.ndim)), dtype=np.uint64)
+    return _digest(sums.astype("<u8"))
+
+
+def _as_float32(values: Array) -> Array:
+    """Round as storage in single precision would, and turn −0 into 0."""
+    with np.errstate(over="ignore", under="ignore"):
+        rounded = np.array(values, dtype=np.float32)
+    rounded += np.float32(0)
+    return rounded
+
+
+def _digest(values: Array) -> str:
+    # 64 bits rule out accidents, which is all that is asked of them.
+    return hashlib.sha256(values.tobytes()).hexdigest()[:16]

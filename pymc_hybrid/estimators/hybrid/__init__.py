@@ -1,1 +1,0 @@
-"""The default method: a tree of straightened quadratics, and a Monte Carlo estimate of the rest."""

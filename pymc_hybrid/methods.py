@@ -1,0 +1,16 @@
+"""One function for each method, all with the signature in `base`."""
+
+from pymc_hybrid import estimator
+from pymc_hybrid.baselines import bridge, came, harmonic_mean, laplace, piecewise_constant
+from pymc_hybrid.core.estimate import Estimator
+
+METHODS: dict[str, Estimator] = {
+    "hybrid": estimator.hybrid,
+    "hybrid_constant": piecewise_constant.hybrid_constant,
+    "hybrid_mean": piecewise_constant.hybrid_mean,
+    "bridge": bridge.bridge,
+    "warp_bridge": bridge.warp_bridge,
+    "came": came.came,
+    "harmonic_mean": harmonic_mean.harmonic_mean,
+    "laplace": laplace.laplace,
+}

@@ -1,0 +1,134 @@
+"""From a model and its fit to the integral that gives the evidence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws
+from pymc_hybrid.core.limits import check_size
+from pymc_hybrid.core.problem import Array, Problem, Provenance
+from pymc_hybrid.model import bambi_models, consistency
+from pymc_hybrid.model.density import LogLikelihood, build_density
+from pymc_hybrid.model.draws import (
+    check_present,
+    divergent_share,
+    labels_of,
+    read_beside,
+    read_posterior,
+)
+from pymc_hybrid.model.model_graphs import ModelGraphs
+from pymc_hybrid.model.points import finite_log_density, read_points
+from pymc_hybrid.model.priors import audit_priors
+from pymc_hybrid.model.support import transform_name
+from pymc_hybrid.model.symmetry import fold_mirror_modes
+
+# float32 has seven digits, so from a log density of this size its rounding can reach 0.01.
+FLOAT32_LIMIT = 1e5
+
+
+def build_problem(
+    idata: Any,
+    model: Any,
+    *,
+    allow_improper: bool,
+    compile_kwargs: Mapping[str, Any] | None,
+    rng: np.random.Generator,
+) -> Problem:
+    """The integral whose log is the evidence of ``model``, with the draws of ``idata``.
+
+    ``model`` is a PyMC model, a Bambi model, or None for the model in context.
+    """
+    if not isinstance(compile_kwargs, Mapping | None):
+        raise EvidenceError("compile_kwargs must be a dict of options for pm.compile, or None.")
+    model, posterior, notes = _resolve_model(model, read_posterior(idata))
+    audit = audit_priors(model, allow_improper=allow_improper, rng=rng)
+    check_present(posterior, model)
+    graphs = ModelGraphs(model, compile_kwargs or {})
+    n_chains, per_chain = posterior.sizes["chain"], posterior.sizes["draw"]
+    check_size(n_chains * per_chain, graphs.dimension)
+
+    points = read_points(idata, posterior, model, graphs)
+    density = build_density(graphs, points.position)
+    rows = consistency.checked_rows(len(points.position))
+    found = finite_log_density(density, points.position, rows, graphs, per_chain)
+    names, transforms, discrete = _describe_coordinates(model, graphs)
+    sample_stats = read_beside(idata, "sample_stats", posterior)
+    observed = consistency.observed_values(model)
+    stored = None if discrete.any() else consistency.stored_log_density(sample_stats)
+    if stored is None or not consistency.compare_log_density(
+        density, points.position[rows], found, stored[rows], points.single_precision
+    ):
+        consistency.check_data(idata, model, observed)
+
+    draws = points.position
+    draws[:, discrete] += rng.uniform(-0.5, 0.5, (len(draws), discrete.sum()))
+    problem = Problem(
+        density=density,
+        draws=draws.reshape(n_chains, per_chain, graphs.dimension),
+        bounds=points.bounds,
+        discrete=discrete,
+        names=names,
+        transforms=transforms,
+        log_likelihood=LogLikelihood(graphs, draws),
+        divergent_share=divergent_share(sample_stats),
+        corrections=audit.corrections,
+        notes=(*audit.notes, *notes),
+        warnings=(*audit.warnings, *points.warnings, *_float32_warnings(model, found)),
+        provenance=Provenance(
+            data_fingerprint=fingerprint_data(observed.values()),
+            draws_fingerprint=fingerprint_draws(idata, bambi_models.stored_names(model)),
+            improper_priors=audit.improper,
+        ),
+    )
+    slices = {block.name: block.columns for block in graphs.blocks}
+    return fold_mirror_modes(problem, model, slices, rng)
+
+
+def _resolve_model(model: Any, posterior: xr.Dataset) -> tuple[pm.Model, xr.Dataset, list[str]]:
+    """The whole PyMC model, the posterior in its terms, and any notes on where it came from."""
+    notes = []
+    if bambi_models.is_bambi_model(model):
+        backend = bambi_models.backend_of(model)
+        notes = bambi_models.prior_notes(backend.spec)
+        model, posterior = backend.model, bambi_models.restore_free_variables(posterior, backend)
+    elif bambi_models.made_by_bambi(posterior):
+        raise EvidenceError(
+            "These draws were made by Bambi, which alters them after sampling. Pass the Bambi "
+            "model itself as model=, not the PyMC model beneath it."
+        )
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+    if not hasattr(model, "free_RVs"):
+        found = "There is no model" if model is None else f"A {type(model).__name__} is no model"
+        raise EvidenceError(
+            f"{found}. Call this inside 'with model:', or pass a PyMC or Bambi model as model=."
+        )
+    return model.root, posterior, notes
+
+
+def _describe_coordinates(
+    model: pm.Model, graphs: ModelGraphs
+) -> tuple[tuple[str, ...], tuple[str, ...], Array]:
+    """Each coordinate's name, its transform's name, and whether it is discrete."""
+    described = [
+        (name, transform, block.discrete)
+        for rv, block in zip(model.free_RVs, graphs.blocks, strict=True)
+        for transform in [transform_name(model.rvs_to_transforms[rv])]
+        for name in block.coordinate_names(labels_of(model, block))
+    ]
+    names, transforms, discrete = zip(*described, strict=True)
+    return names, transforms, np.array(discrete)
+
+
+def _float32_warnings(model: pm.Model, log_density: Array) -> list[str]:
+    single = any(value.dtype == "float32" for value in model.value_vars)
+    if not single or np.abs(log_density).max() < FLOAT32_LIMIT:
+        return []
+    return [
+        f"The model is in float32, too coarse for a log density of {log_density.mean():.3g}: "
+        "rounding may shift the evidence by 0.01 or more. Build the model with floatX='float64'."
+    ]

@@ -1,0 +1,134 @@
+"""A PyMC model's log density as the estimators and their workers see it."""
+
+import io
+import uuid
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.tensor.elemwise import CAReduce
+
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation.program import Plan, Program
+from pymc_hybrid.model.layout import Block
+from pymc_hybrid.model.model_graphs import ModelGraphs
+
+# How many evaluations a run takes decides whether compiling pays. Beyond a few hundred parameters
+# the estimator anneals, which takes many more, nearly all with the gradient.
+USUAL_EVALUATIONS = 10_000
+ANNEALING_EVALUATIONS = 200_000
+ANNEALING_DIMENSION = 300
+
+# A worker keeps this many densities ready, so that each is prepared once however many tasks come.
+KEPT_BY_WORKER = 4
+
+
+@dataclass(frozen=True, eq=False)
+class ModelDensity:
+    """The log density on (n, d) points; a discrete coordinate is rounded to the nearest integer."""
+
+    blocks: tuple[Block, ...]
+    value: tuple[Program, Plan]
+    with_gradient: tuple[Program, Plan] | None = None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.with_gradient is not None
+
+    @property
+    def min_chunk(self) -> int:
+        """The fewest points worth a call, since the interpreter has a fixed cost for each."""
+        program, plan = self.with_gradient or self.value
+        return 1 if plan.compiled or program.has_black_box else plan.chunk_size
+
+    def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
+        arrays = [block.take(points) for block in self.blocks]
+        gradients = None
+        if gradient and self.with_gradient:
+            program, plan = self.with_gradient
+            continuous = [block for block in self.blocks if not block.discrete]
+            values, *slopes = program.run(arrays, plan, [(), *(b.value_shape for b in continuous)])
+            gradients = np.zeros(points.shape)
+            for block, slope in zip(continuous, slopes, strict=True):
+                columns = gradients[:, block.columns]
+                columns[...] = slope.reshape(columns.shape)
+        else:
+            program, plan = self.value
+            (values,) = program.run(arrays, plan, [()])
+        for block, array in zip(self.blocks, arrays, strict=True):
+            if block.discrete:  # A value too large for its integer type has wrapped around.
+                given = points[:, block.columns]
+                values[~(np.abs(array.reshape(given.shape) - given) <= 0.5).all(axis=1)] = -np.inf
+        values[np.isnan(values)] = -np.inf
+        return values, gradients
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = io.BytesIO()
+        _Pickler(parts).dump((self.blocks, self.value, self.with_gradient))
+        return _restore, (self.token, parts.getvalue())
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        # An Op made by wrap_py pickles as a name, which a worker cannot look up in a notebook.
+        if isinstance(obj, FromFunctionOp):
+            return object.__new__, (type(obj),), vars(obj)
+        if isinstance(obj, CAReduce):
+            for cache in ("ufunc", "_ufunc"):  # It may not pickle, and is rebuilt on demand.
+                vars(obj).pop(cache, None)
+        return super().reducer_override(obj)
+
+
+_RESTORED: OrderedDict[str, ModelDensity] = OrderedDict()
+
+
+def _restore(token: str, parts: bytes) -> ModelDensity:
+    density = _RESTORED.pop(token, None)
+    if density is None:
+        blocks, value, with_gradient = cloudpickle.loads(parts)
+        density = ModelDensity(blocks, value, with_gradient, token)
+    _RESTORED[token] = density
+    if len(_RESTORED) > KEPT_BY_WORKER:
+        _RESTORED.popitem(last=False)
+    return density
+
+
+def build_density(graphs: ModelGraphs, draws: Array) -> ModelDensity:
+    """The density of a model, planned from the shapes that its (n, d) draws give rise to."""
+    anneals = draws.shape[1] > ANNEALING_DIMENSION
+    n_with_gradient = ANNEALING_EVALUATIONS if anneals else USUAL_EVALUATIONS
+    with_gradient = graphs.log_density_with_gradient()
+    n_without = USUAL_EVALUATIONS if with_gradient else n_with_gradient
+    return ModelDensity(
+        graphs.blocks,
+        _planned(graphs.log_density(), graphs.blocks, draws, n_without),
+        _planned(with_gradient, graphs.blocks, draws, n_with_gradient) if with_gradient else None,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class LogLikelihood:
+    """The log likelihood alone on (n, d) points. Nothing is built for it until it is called."""
+
+    graphs: ModelGraphs
+    draws: Array
+
+    @cached_property
+    def _density(self) -> ModelDensity:
+        program, blocks = self.graphs.log_likelihood(), self.graphs.blocks
+        return ModelDensity(blocks, _planned(program, blocks, self.draws, len(self.draws)))
+
+    def __call__(self, points: Array) -> Array:
+        return self._density(points, gradient=False)[0]
+
+
+def _planned(
+    program: Program, blocks: Sequence[Block], points: Array, n_points: int
+) -> tuple[Program, Plan]:
+    return program, program.plan([block.take(points[[0, -1]]) for block in blocks], n_points)

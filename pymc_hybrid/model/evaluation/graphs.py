@@ -1,0 +1,182 @@
+"""Self-contained copies of a model's graphs, and the few rewrites that they need."""
+
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile import optdb
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable, clone_replace, rewrite_graph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import MergeOptimizer, in2out
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.shape import ShapeFeature
+from scipy import sparse
+
+from pymc_hybrid.core.compat import inline_nested_graph
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Outputs as functions of the inputs alone: no shared variable, no link to a model."""
+
+    inputs: list[Variable]
+    outputs: list[Variable]
+
+    @property
+    def nodes(self) -> list[Apply]:
+        return list(toposort(self.outputs))
+
+    def signature(self) -> list[object]:
+        """A description that is equal for two graphs only if they compute the same thing."""
+        known = {variable: i for i, variable in enumerate(self.inputs)}
+        steps: list[object] = [variable.type for variable in self.inputs]
+        for node in self.nodes:
+            steps.append((node.op, [known[v] if v in known else _content(v) for v in node.inputs]))
+            for output in node.outputs:
+                known[output] = len(known)
+        return [*steps, [known[v] if v in known else _content(v) for v in self.outputs]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickling the nodes from the inputs onward keeps a deep graph within the recursion limit.
+        return _restore_graph, (self.nodes, self.inputs, self.outputs)
+
+
+def _content(leaf: Variable) -> object:
+    """A constant by its present value, since its array may be the user's and be written to."""
+    if not isinstance(leaf, Constant):
+        return leaf
+    data = leaf.data
+    if sparse.issparse(data):
+        entries = data.tocoo()
+        data = np.concatenate([entries.shape, entries.row, entries.col, entries.data])
+    if isinstance(data, np.ndarray | np.generic):
+        return leaf.type, data.shape, hashlib.sha256(data.tobytes()).digest()
+    return leaf.type, repr(data)
+
+
+def _restore_graph(nodes: list[Apply], inputs: list[Variable], outputs: list[Variable]) -> Graph:
+    return Graph(inputs, outputs)
+
+
+def _has_dims(variable: Any) -> bool:
+    # Not an isinstance test: merely importing pytensor.xtensor warns on PyTensor 2.
+    return hasattr(getattr(variable, "type", None), "dims")
+
+
+def as_tensor(variable: Any) -> Variable:
+    """Drop the dimension names of a ``pymc.dims`` variable; leave any other as it is."""
+    return variable.values if _has_dims(variable) else pt.as_tensor_variable(variable)
+
+
+def typed_like(tensor: Variable, original: Variable) -> Variable:
+    """``tensor`` in a form that can stand in for ``original``."""
+    if _has_dims(original):
+        from pytensor.xtensor.basic import xtensor_from_tensor
+
+        tensor = xtensor_from_tensor(tensor, dims=original.type.dims)
+    return original.type.filter_variable(tensor, allow_convert=True)
+
+
+def shared_data(variables: Iterable[Variable]) -> list[SharedVariable]:
+    """The mutable data and dimension lengths that ``variables`` depend on."""
+    return [
+        variable
+        for variable in ancestors(variables)
+        if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType)
+    ]
+
+
+def detach(outputs: Sequence[Any], stand_ins: Mapping[Variable, Variable]) -> list[Variable]:
+    """Copy ``outputs`` with plain tensors for some variables and constants for the mutable data."""
+    outputs = [as_tensor(output) for output in outputs]
+    used = [variable for variable in ancestors(outputs, stand_ins) if variable in stand_ins]
+    outputs = clone_replace(outputs, {old: typed_like(stand_ins[old], old) for old in used})
+    frozen = {
+        data: data.type.filter_variable(data.type.make_constant(data.get_value()))
+        for data in shared_data(outputs)
+    }
+    outputs = clone_replace(outputs, frozen)
+    if any(map(_has_dims, ancestors(outputs))):
+        outputs = rewrite_graph(outputs, include=("lower_xtensor",))
+    return list(outputs)
+
+
+def stabilise(outputs: list[Variable]) -> list[Variable]:
+    """Apply the rewrites that accuracy depends on, as PyMC does before it differentiates.
+
+    A failed check of parameters becomes −inf, whatever the model's ``check_bounds``.
+    """
+    fgraph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    in2out(local_check_parameter_to_ninf_switch).rewrite(fgraph)
+    return list(rewrite_pregrad(fgraph).outputs)
+
+
+def specialise(outputs: list[Variable]) -> list[Variable]:
+    """Finish what ``stabilise`` began: only here does log(1 − sigmoid(x)) stop overflowing."""
+    fgraph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    fgraph.attach_feature(ShapeFeature())
+    optdb["specialize"].query("+fast_run", "-cxx_only").rewrite(fgraph)
+    return list(fgraph.outputs)
+
+
+def gradients(output: Variable, inputs: list[Variable]) -> list[Variable] | None:
+    """The gradient along each input, or None if some Op does not provide its own."""
+    try:
+        return list(pytensor.grad(output, inputs, disconnected_inputs="ignore"))
+    except (NotImplementedError, NullTypeGradError, MethodNotDefined):
+        return None
+
+
+def flatten(graph: Graph) -> Graph:
+    """Copy a graph with its wrappers opened, which would else be compiled, and repeats merged."""
+    fgraph = FunctionGraph(graph.inputs, graph.outputs, clone=True)
+    while wrappers := [node for node in fgraph.toposort() if _is_wrapper(node)]:
+        for node in wrappers:
+            fgraph.replace_all(list(zip(node.outputs, _opened(node), strict=True)))
+    MergeOptimizer().rewrite(fgraph)
+    return Graph(list(fgraph.inputs), list(fgraph.outputs))
+
+
+def _is_wrapper(node: Apply) -> bool:
+    if isinstance(node.op, Blockwise):
+        return not node.op.batch_ndim(node) or isinstance(node.op.core_op, OpFromGraph)
+    return isinstance(node.op, OpFromGraph)
+
+
+def _opened(node: Apply) -> list[Variable]:
+    if not isinstance(node.op, Blockwise):
+        return inline_nested_graph(node)
+    batch_ndim = node.op.batch_ndim(node)
+    if not batch_ndim:
+        return list(node.op.core_op.make_node(*node.inputs).outputs)
+    cores = [pt.tensor(dtype=v.dtype, shape=v.type.shape[batch_ndim:]) for v in node.inputs]
+    outputs = inline_nested_graph(node.op.core_op.make_node(*cores))
+    return list(vectorize_graph(outputs, dict(zip(cores, node.inputs, strict=True))))
+
+
+class InvalidPointError(Exception):
+    """An Op of PyTensor's or PyMC's own has rejected its input."""
+
+
+# How Ops reject an input. From the user's own code these are faults, which the user should see.
+REJECTIONS = (ValueError, ArithmeticError, AssertionError)
+
+
+def is_black_box(node: Apply) -> bool:
+    """Whether a node runs the user's own code."""
+    op = getattr(node.op, "core_op", node.op)
+    library = type(op).__module__.partition(".")[0]
+    return library not in ("pytensor", "pymc") or isinstance(op, FromFunctionOp)

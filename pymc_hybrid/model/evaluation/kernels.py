@@ -1,0 +1,319 @@
+"""NumPy versions of PyTensor's array operations, applied to many points at once.
+
+An array that *varies* from point to point has one more axis than its variable: the first, which
+runs over points. A rule takes a node and which of its inputs vary, and gives the node's kernel, or
+None if the node has to be run point by point. Rules go by the Op's name, since the generations of
+PyTensor keep the classes in different places.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph import Apply
+from pytensor.tensor.subtensor import indices_from_subtensor
+from scipy import special
+
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation.elementwise import Kernel, elementwise_kernel, working_dtype
+from pymc_hybrid.model.evaluation.graphs import is_black_box
+
+Varies = Sequence[bool]
+Rule = Callable[[Apply, Varies], Kernel | None]
+
+# Their result is the same at every point, though their input is not.
+SHAPE_OPS = ("Shape", "Shape_i")
+READ_OPS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+WRITE_OPS = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+
+_RULES: dict[str, Rule] = {}
+
+
+def find_kernel(node: Apply, varies: Varies) -> Kernel | None:
+    """The kernel for a node, or None if there is no rule for it."""
+    if is_black_box(node):
+        return None
+    if type(node.op).__name__ == "Elemwise":
+        return elementwise_kernel(node)
+    rule = next((_RULES[c.__name__] for c in type(node.op).__mro__ if c.__name__ in _RULES), None)
+    return rule(node, varies) if rule and any(varies) else None
+
+
+def index_of(node: Apply, parts: Sequence[Any]) -> tuple[Any, ...]:
+    """The index, as NumPy writes it, that a reading or writing node makes of its ``parts``."""
+    layout = getattr(node.op, "idx_list", None)
+    return tuple(indices_from_subtensor(parts, layout) if layout else parts)
+
+
+def _rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        _RULES.update(dict.fromkeys(names, rule))
+        return rule
+
+    return register
+
+
+def _first_input_rule(*names: str) -> Callable[[Kernel], Kernel]:
+    """Register ``function(op, x, *rest)`` for the nodes where nothing but ``x`` varies."""
+
+    def register(function: Kernel) -> Kernel:
+        _rule(*names)(
+            lambda node, varies: None if any(varies[1:]) else lambda *a: function(node.op, *a)
+        )
+        return function
+
+    return register
+
+
+def _all_varying(arrays: Sequence[Array], varies: Varies) -> list[Array]:
+    n_points = len(arrays[list(varies).index(True)])
+    return [
+        array if varying else np.broadcast_to(array, (n_points, *np.shape(array)))
+        for array, varying in zip(arrays, varies, strict=True)
+    ]
+
+
+def _with_ndim(x: Array, ndim: int) -> Array:
+    """Insert unit axes after that of the points, as broadcasting would for a single point."""
+    return x.reshape(len(x), *[1] * (ndim - x.ndim), *x.shape[1:])
+
+
+def _shifted(axis: int | Sequence[int] | Array | None, ndim: int) -> tuple[int, ...]:
+    axes = range(ndim) if axis is None else np.atleast_1d(axis)
+    return tuple(int(a) % ndim + 1 for a in axes)
+
+
+@_first_input_rule("ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar")
+def _identity(op: Any, x: Array) -> Array:
+    return x
+
+
+@_first_input_rule("SpecifyShape")
+def _specify_shape(op: Any, x: Array, *shape: Any) -> Array:
+    if any(n is not None and n != found for n, found in zip(shape, x.shape[1:], strict=True)):
+        raise AssertionError(f"Expected the shape {shape}, found {x.shape[1:]}")
+    return x
+
+
+@_first_input_rule("Shape")
+def _shape(op: Any, x: Array) -> Array:
+    return np.array(x.shape[1:], dtype=np.int64)
+
+
+@_first_input_rule("Shape_i")
+def _length(op: Any, x: Array) -> Array:
+    return np.array(x.shape[op.i + 1], dtype=np.int64)
+
+
+@_first_input_rule("Reshape")
+def _reshape(op: Any, x: Array, shape: Array) -> Array:
+    return x.reshape(len(x), *shape)
+
+
+@_first_input_rule("Alloc")
+def _broadcast(op: Any, x: Array, *shape: Array) -> Array:
+    return np.broadcast_to(_with_ndim(x, len(shape) + 1), (len(x), *map(int, shape)))
+
+
+@_first_input_rule("ExtractDiag")
+def _diagonal(op: Any, x: Array) -> Array:
+    return x.diagonal(op.offset, *_shifted((op.axis1, op.axis2), x.ndim - 1))
+
+
+@_first_input_rule("CumOp")
+def _accumulate(op: Any, x: Array) -> Array:
+    combine: np.ufunc = np.add if op.mode == "add" else np.multiply
+    return combine.accumulate(x, axis=op.axis + 1, dtype=x.dtype)
+
+
+@_first_input_rule("Softmax", "LogSoftmax")
+def _softmax(op: Any, x: Array) -> Array:
+    function = special.softmax if type(op).__name__ == "Softmax" else special.log_softmax
+    return function(x, axis=_shifted(op.axis, x.ndim - 1))
+
+
+@_rule("SoftmaxGrad")
+def _softmax_gradient(node: Apply, varies: Varies) -> Kernel:
+    axes = _shifted(node.op.axis, node.outputs[0].ndim)
+    return lambda slope, p: slope * p - (slope * p).sum(axes, keepdims=True) * p
+
+
+@_rule("DimShuffle")
+def _shuffle(node: Apply, varies: Varies) -> Kernel:
+    op = node.op
+    order = (0, *(axis + 1 for axis in (*op.shuffle, *op.drop)))
+    key = (slice(None), *(None if axis == "x" else slice(None) for axis in op.new_order))
+    key_with_drops = (*key, *[0] * len(op.drop))
+    return lambda x: x.transpose(order)[key_with_drops]
+
+
+@_rule("CAReduce")
+def _reduce(node: Apply, varies: Varies) -> Kernel | None:
+    spec = getattr(node.op.scalar_op, "nfunc_spec", None)
+    if spec is None:
+        return None
+    ufunc, dtype = getattr(np, spec[0]), working_dtype(node.outputs[0])
+    axes = _shifted(node.op.axis, node.inputs[0].ndim)
+
+    def kernel(x: Array) -> Array:
+        # NumPy is slow to reduce along a short last axis, such as a mixture's components.
+        if axes == (x.ndim - 1,) and 1 < x.shape[-1] <= 8:
+            x = np.ascontiguousarray(np.moveaxis(x, -1, 0))
+            return ufunc.reduce(x, axis=0, dtype=dtype)
+        return ufunc.reduce(x, axis=axes, dtype=dtype)
+
+    return kernel
+
+
+@_rule("CheckAndRaise")
+def _check(node: Apply, varies: Varies) -> Kernel:
+    def kernel(*arrays: Array) -> Array:
+        value, *conditions = _all_varying(arrays, varies)
+        if not all(condition.all() for condition in conditions):
+            raise node.op.exc_type(node.op.msg)
+        return value
+
+    return kernel
+
+
+@_rule("MakeVector")
+def _stack(node: Apply, varies: Varies) -> Kernel:
+    dtype = working_dtype(node.outputs[0])
+    return lambda *items: np.stack(_all_varying(items, varies), axis=1).astype(dtype, copy=False)
+
+
+@_rule("Join")
+def _join(node: Apply, varies: Varies) -> Kernel | None:
+    first = 0 if hasattr(node.op, "axis") else 1  # PyTensor 2 takes the axis as an input.
+    dtype, ndim = working_dtype(node.outputs[0]), node.outputs[0].ndim
+
+    def kernel(*arrays: Array) -> Array:
+        (axis,) = _shifted(arrays[0] if first else node.op.axis, ndim)
+        return np.concatenate(_all_varying(arrays[first:], varies[first:]), axis, dtype=dtype)
+
+    return None if any(varies[:first]) else kernel
+
+
+@_first_input_rule("Split")
+def _split(op: Any, x: Array, *rest: Array) -> Array | list[Array]:
+    (axis,) = _shifted(op.axis if hasattr(op, "axis") else rest[0], x.ndim - 1)
+    pieces = np.split(x, np.cumsum(rest[-1][:-1]), axis)
+    return pieces if len(pieces) > 1 else pieces[0]
+
+
+def _positions(shape: tuple[int, ...], index: tuple[Any, ...]) -> Array:
+    """Where the entries that an index picks lie in the flattened array of one point."""
+    return np.asarray(np.arange(math.prod(shape)).reshape(shape)[index])
+
+
+@_rule(*READ_OPS)
+def _read(node: Apply, varies: Varies) -> Kernel | None:
+    def sliced(x: Array, *parts: Any) -> Array:
+        return x[(slice(None), *index_of(node, parts))]
+
+    def gathered(x: Array, *parts: Any) -> Array:
+        return x.reshape(len(x), -1).take(_positions(x.shape[1:], index_of(node, parts)), axis=1)
+
+    def looked_up(*arrays: Array) -> Array:
+        x, *indices = _all_varying(arrays, varies)
+        ndim = max(index.ndim for index in indices)
+        points = _with_ndim(np.arange(len(x)), ndim)
+        return x[(points, *(_with_ndim(index, ndim) for index in indices))]
+
+    if not any(varies[1:]):
+        return sliced if type(node.op).__name__ == "Subtensor" else gathered
+    index = index_of(node, node.inputs[1:])
+    return looked_up if all(map(is_integer_index, index)) else None
+
+
+def is_integer_index(entry: Any) -> bool:
+    """Whether an entry of a symbolic index is made of integers: no slice, mask or new axis."""
+    return "int" in getattr(getattr(entry, "type", None), "dtype", "")
+
+
+@_rule(*WRITE_OPS)
+def _write(node: Apply, varies: Varies) -> Kernel | None:
+    if any(varies[2:]) or getattr(node.op, "ignore_duplicates", False):
+        return None
+    dtype = working_dtype(node.outputs[0])
+
+    def kernel(x: Array, y: Array, *parts: Any) -> Array:
+        x, y = _all_varying((x, y), varies[:2])
+        result, index = np.array(x, dtype, order="C"), index_of(node, parts)
+        if type(node.op).__name__ == "IncSubtensor":
+            view = result[(slice(None), *index)]
+            y = _with_ndim(y, view.ndim)
+            view[...] = y if node.op.set_instead_of_inc else view + y
+            return result
+        positions = _positions(x.shape[1:], index)
+        positions = np.add.outer(np.arange(len(x)) * x[0].size, positions)
+        y = np.broadcast_to(_with_ndim(y, positions.ndim), positions.shape).astype(dtype)
+        if node.op.set_instead_of_inc:
+            result.put(positions, y)
+        else:
+            np.add.at(result.reshape(-1), positions.ravel(), y.ravel())
+        return result
+
+    return kernel
+
+
+@_rule("Dot")
+def _dot(node: Apply, varies: Varies) -> Kernel | None:
+    if not type(node.op).__module__.startswith("pytensor.tensor"):
+        return None
+    if any(variable.ndim != 2 for variable in node.inputs):
+        return None
+    dtype = working_dtype(node.outputs[0])
+
+    def kernel(a: Array, b: Array) -> Array:
+        a, b = a.astype(dtype, copy=False), b.astype(dtype, copy=False)
+        # One large product for all the points is many times faster than one for each.
+        if not varies[0] and b.shape[-1] == 1:
+            return (b[..., 0] @ a.T)[..., None]
+        if not varies[1]:
+            return np.tensordot(a, b, axes=1)
+        return a @ b
+
+    return kernel
+
+
+@_rule("Cholesky")
+def _cholesky(node: Apply, varies: Varies) -> Kernel:
+    upper = not getattr(node.op, "core_op", node.op).lower
+
+    def kernel(x: Array) -> Array:
+        try:
+            return np.linalg.cholesky(x, upper=upper)
+        except np.linalg.LinAlgError:
+            # PyTensor gives NaN for a matrix that is not positive definite.
+            if x.ndim == 2 or not x.size:
+                return np.full(x.shape, np.nan)
+            return np.stack([kernel(matrix) for matrix in x])
+
+    return kernel
+
+
+@_rule("SolveTriangular")
+def _solve_triangular(node: Apply, varies: Varies) -> Kernel:
+    op = getattr(node.op, "core_op", node.op)
+
+    def kernel(a: Array, b: Array) -> Array:
+        b = b[..., None] if op.b_ndim == 1 else b
+        size = a.shape[-1]
+        x = np.empty((*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *b.shape[-2:]))
+        for i in range(size) if op.lower else reversed(range(size)):
+            known = slice(i) if op.lower else slice(i + 1, size)
+            rest = b[..., i, :] - np.einsum("...j,...jk->...k", a[..., i, known], x[..., known, :])
+            x[..., i, :] = rest if op.unit_diagonal else rest / a[..., i, i, None]
+        return x[..., 0] if op.b_ndim == 1 else x
+
+    return kernel
+
+
+@_rule("Blockwise")
+def _blockwise(node: Apply, varies: Varies) -> Kernel | None:
+    name = type(node.op.core_op).__name__
+    if name in ("Cholesky", "SolveTriangular"):
+        return _RULES[name](node, varies)
+    return np.matmul if name == "Dot" and all(len(s) == 2 for s in node.op.inputs_sig) else None

@@ -1,0 +1,206 @@
+"""A model's log density and transforms as programs, kept for as long as the model is unchanged."""
+
+import math
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar, cast
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation.constants import shape_of
+from pymc_hybrid.model.evaluation.graphs import (
+    Graph,
+    as_tensor,
+    detach,
+    gradients,
+    specialise,
+    stabilise,
+    typed_like,
+)
+from pymc_hybrid.model.evaluation.program import Program
+from pymc_hybrid.model.layout import Block
+
+T = TypeVar("T")
+
+# For each living model, the signature of its log density and the programs made for it.
+_KEPT: weakref.WeakKeyDictionary[pm.Model, tuple[object, dict[object, Any]]]
+_KEPT = weakref.WeakKeyDictionary()
+
+
+class ModelGraphs:
+    """Programs for the density and transforms of a model, with its data as they are now.
+
+    No reference to the model is kept. Programs take one array for each block.
+    """
+
+    def __init__(self, model: pm.Model, compile_kwargs: Mapping[str, Any]) -> None:
+        self.blocks = _lay_out(model)
+        self.dimension = self.blocks[-1].columns.stop
+        self._compile_kwargs = dict(compile_kwargs)
+        self._values = [pt.TensorType(b.dtype, b.value_shape)(b.name) for b in self.blocks]
+        stand_ins = dict(zip(model.value_vars, self._values, strict=True))
+        terms = detach(_log_density_terms(model), stand_ins)
+        # One term for each free variable, observed variable and potential. Names need not differ.
+        self.term_names = [v.name for v in model.free_RVs + model.observed_RVs + model.potentials]
+        # Summing in float64 keeps a float32 model's rounding to that of its single terms.
+        self._terms = [term.astype("float64").sum() for term in terms]
+        self.transforms = _transforms(model, self.blocks, self._values)
+
+        # Only the graph itself shows every change: a custom logp may read data from anywhere.
+        signature = Graph(self._values, terms).signature()
+        state = (self.blocks, signature, self._compile_kwargs)
+        if model not in _KEPT or _KEPT[model][0] != state:
+            _KEPT[model] = (state, {})
+        self._programs = _KEPT[model][1]
+
+    def log_density(self) -> Program:
+        """The whole log density, Jacobians included."""
+        return self._program(range(len(self._terms)), self._compile_kwargs)
+
+    def log_likelihood(self) -> Program:
+        """The terms of the observed variables and the potentials."""
+        return self._program(range(len(self.blocks), len(self._terms)), self._compile_kwargs)
+
+    def term(self, position: int) -> Program:
+        """A single term, by its position in ``term_names``."""
+        return self._program(range(position, position + 1), {})
+
+    def _program(self, positions: range, compile_kwargs: Mapping[str, Any]) -> Program:
+        def build() -> Program:
+            graph = self._stable_sum(positions)
+            return Program(Graph(graph.inputs, specialise(graph.outputs)), compile_kwargs)
+
+        return self._kept((positions, bool(compile_kwargs)), build)
+
+    def _stable_sum(self, positions: range) -> Graph:
+        def build() -> Graph:
+            total = sum((self._terms[i] for i in positions), pt.zeros((), "float64"))
+            outputs = stabilise([total])
+            _refuse_randomness(outputs)
+            return Graph(self._values, outputs)
+
+        return self._kept(positions, build)
+
+    def log_density_with_gradient(self) -> Program | None:
+        """The log density and then its gradient along each continuous block, if it has one."""
+
+        def build() -> Program | None:
+            graph = self.log_density().graph
+            (value,), inputs = graph.outputs, graph.inputs
+            continuous = [v for v, b in zip(inputs, self.blocks, strict=True) if not b.discrete]
+            if not continuous:
+                return None
+            # A specialised Op may lack the gradient that its general form has.
+            (general,) = self._stable_sum(range(len(self._terms))).outputs
+            slopes = gradients(value, continuous) or gradients(general, continuous)
+            if slopes is None:
+                return None
+            return Program(Graph(inputs, [value, *slopes]), self._compile_kwargs)
+
+        return self._kept("gradient", build)
+
+    def _kept(self, key: object, build: Callable[[], T]) -> T:
+        if key not in self._programs:
+            self._programs[key] = build()
+        return cast(T, self._programs[key])
+
+
+class Transform:
+    """A variable's map to unconstrained space and back, which may depend on other variables."""
+
+    def __init__(self, block: Block, forward: Graph, backward: Graph) -> None:
+        self._block = block
+        self._forward, self._backward = Program(forward), Program(backward)
+
+    def forward(self, values: Array, draws: Mapping[str, Array]) -> Array:
+        return _apply(self._forward, values, draws, self._block.value_shape)
+
+    def backward(self, values: Array, draws: Mapping[str, Array]) -> Array:
+        return _apply(self._backward, values, draws, self._block.shape)
+
+
+def _apply(
+    program: Program, values: Array, draws: Mapping[str, Array], shape: tuple[int, ...]
+) -> Array:
+    parents = [draws[parent.name] for parent in program.graph.inputs[1:]]
+    return program.run_once([values, *parents], [shape])[0]
+
+
+def _transforms(
+    model: pm.Model, blocks: Sequence[Block], values: Sequence[Variable]
+) -> dict[str, Transform]:
+    # Left in the graph, a parent would be drawn afresh from its prior.
+    parents = {
+        rv: pt.TensorType(rv.type.dtype, block.shape)(block.name)
+        for rv, block in zip(model.free_RVs, blocks, strict=True)
+    }
+    observed = {rv: as_tensor(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+
+    def graph_of(
+        function: Callable[..., Variable], rv: Variable, x: Variable, like: Variable
+    ) -> Graph:
+        outputs = detach([function(typed_like(x, like), *rv.owner.inputs)], parents | observed)
+        used = set(ancestors(outputs))
+        return Graph([x, *(parent for parent in parents.values() if parent in used)], outputs)
+
+    return {
+        block.name: Transform(
+            block,
+            graph_of(transform.forward, rv, parents[rv].type(), rv),
+            graph_of(transform.backward, rv, value, model.rvs_to_values[rv]),
+        )
+        for rv, block, value in zip(model.free_RVs, blocks, values, strict=True)
+        if (transform := model.rvs_to_transforms[rv]) is not None
+    }
+
+
+def _log_density_terms(model: pm.Model) -> list[Variable]:
+    try:
+        return list(model.logp(jacobian=True, sum=False))
+    except Exception as error:
+        raise EvidenceError(
+            f"PyMC cannot derive this model's log density ({type(error).__name__}: {error}). "
+            "Change the model so that model.logp() works."
+        ) from error
+
+
+def _refuse_randomness(outputs: list[Variable]) -> None:
+    if any(isinstance(variable.type, RandomType) for variable in ancestors(outputs)):
+        raise EvidenceError(
+            "The model's log density draws random numbers, so it has no single integral. Use the "
+            "full data in place of a Minibatch, and a likelihood in place of a simulation."
+        )
+
+
+def _lay_out(model: pm.Model) -> tuple[Block, ...]:
+    blocks, start = [], 0
+    for rv in model.free_RVs:
+        transform = model.rvs_to_transforms[rv]
+        shape = value_shape = _shape_of(rv, rv.name)
+        if transform is not None:
+            stand_in = typed_like(pt.tensor(dtype=rv.type.dtype, shape=shape), rv)
+            value_shape = _shape_of(transform.forward(stand_in, *rv.owner.inputs), rv.name)
+        blocks.append(Block(rv.name, shape, value_shape, model.rvs_to_values[rv].type.dtype, start))
+        start += math.prod(value_shape)
+    if not start:
+        raise EvidenceError(
+            "The model has no free variables, so there is nothing to integrate over. Its log "
+            "evidence is its log likelihood, model.compile_logp()({})."
+        )
+    return tuple(blocks)
+
+
+def _shape_of(variable: Variable, name: str) -> tuple[int, ...]:
+    shape = shape_of(variable)
+    if shape is None:
+        raise EvidenceError(
+            f"The shape of '{name}' depends on another random variable, so the model has no fixed "
+            "number of parameters. Fit one model for each size, and compare those."
+        )
+    return shape

@@ -1,0 +1,6 @@
+"""Whether each prior integrates to one on the support that was sampled."""
+
+from pymc_hybrid.model.priors.audit import audit_priors
+from pymc_hybrid.model.priors.findings import PriorAudit
+
+__all__ = ["PriorAudit", "audit_priors"]

@@ -1,0 +1,199 @@
+"""Whether a free variable's transform reaches all of its prior, and nothing twice."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.model.priors.findings import Findings
+from pymc_hybrid.model.priors.laws import Author, Law
+from pymc_hybrid.model.priors.mass import (
+    NEGLIGIBLE,
+    IncomputableError,
+    NotConstantError,
+    reachable_mass,
+)
+from pymc_hybrid.model.priors.outsiders import is_change_of_variables
+from pymc_hybrid.model.priors.probe import Conditional, fixed_shape, value_shape
+from pymc_hybrid.model.priors.steps import (
+    Kind,
+    class_name,
+    covers_support,
+    default_step,
+    kind_of,
+    split_transform,
+)
+
+
+def audit_support(
+    model: pm.Model, rv: Variable, law: Law, findings: Findings, rng: np.random.Generator
+) -> None:
+    """Audit the transform of the continuous free variable ``rv``."""
+    name, steps = rv.name, split_transform(model.rvs_to_transforms[rv])
+    if steps and covers_support(law, steps):
+        _note_wall(model, name, law, steps, findings)
+        return
+    kinds = [kind_of(step) for step in steps]
+    is_users = any(part.author is Author.USER for part in law.walk())
+    if Kind.CIRCULAR in kinds[:-1]:
+        raise EvidenceError(
+            f"'{name}' has a transform on top of the circular one, so it repeats without end and "
+            "has no integral. Remove `transform=`, or set `default_transform=None` with it."
+        )
+    if any(part.is_on_surface for part in law.walk()):
+        if not _reaches_surface(model, rv, law, steps, findings):
+            return
+        beyond = steps[1:]
+    else:
+        beyond = steps[1:] if is_users and kinds[:1] == [Kind.SURFACE] else steps
+    _refuse_lost_dimensions(
+        model, rv, beyond, check_size=len(beyond) == len(steps) and not is_users
+    )
+    if not beyond:
+        _note_wall(model, name, law, steps, findings)
+        return
+    if len(beyond) < len(steps) and Kind.ORDERED in kinds:
+        findings.warnings.append(
+            f"`ordered` on '{name}' sorts its unconstrained coordinates, not its entries, which is "
+            "unlikely to be the prior you meant. Order a plain vector and normalise or centre it."
+        )
+    try:
+        prior = Conditional(model, law, steps, rng)
+        outsiders = [step for step in beyond if kind_of(step) is Kind.UNKNOWN]
+        shape = value_shape(model, rv)
+        if not all(is_change_of_variables(prior, step, shape) for step in outsiders):
+            findings.warnings.append(
+                f"The transform of '{name}' is not one-to-one, or its `log_jac_det` is not that of "
+                "its `backward`, so the prior is not the one written. Mend the transform."
+            )
+        elif law.is_flat and _correct_bounded_flat(name, prior, steps, findings):
+            del findings.improper[name]
+        elif name in findings.improper or (is_users and Kind.ORDERED not in kinds):
+            return  # There is no total mass to take a share of.
+        elif is_users and law.ndim_supp:
+            raise IncomputableError("its `logp` may already allow for the order")
+        else:
+            _correct_mass(name, prior, steps, findings)
+    except Exception as error:  # The graph holds the user's code, which can raise anything.
+        findings.warnings.append(describe_failure(f"the transform of '{name}'", error))
+
+
+def describe_failure(restriction: str, error: Exception) -> str:
+    cause = str(error) if isinstance(error, IncomputableError) else type(error).__name__
+    return (
+        f"The prior mass left by {restriction} could not be computed ({cause}), so the log "
+        "evidence may lack a constant. Use a prior that has the intended support, such as "
+        "pm.Truncated, or a first value plus positive increments for an order."
+    )
+
+
+def describe_dependence(restriction: str, prior: Conditional) -> str:
+    parents = ", ".join(f"'{name}'" for name in prior.parent_names)
+    return (
+        f"The prior mass left by {restriction} may vary with {parents}, so no constant normalises "
+        "the prior and none was applied. Use a prior that has the intended support, such as "
+        "pm.Truncated, or a first value plus positive increments for an order."
+    )
+
+
+def _correct_mass(name: str, prior: Conditional, steps: list[Any], findings: Findings) -> None:
+    try:
+        mass = reachable_mass(prior, steps)
+    except NotConstantError:
+        findings.warnings.append(describe_dependence(f"the transform of '{name}'", prior))
+        return
+    if mass.log_value > -NEGLIGIBLE:
+        return
+    share = f"{math.exp(mass.log_value):.4g}" if mass.log_value > -700 else "almost none"
+    if any(kind_of(step) is Kind.ORDERED for step in steps):
+        cause = f"The order imposed on '{name}' leaves {share} of its prior's mass"
+    else:
+        cause = f"The transform of '{name}' reaches {share} of its prior's mass"
+        if len(steps) > 1 and covers_support(prior.law, steps[:1]):
+            cause += " (`transform=` comes on top of the default transform)"
+    findings.correct(-mass.log_value, cause, mass.mcse)
+
+
+def _correct_bounded_flat(
+    name: str, prior: Conditional, steps: list[Any], findings: Findings
+) -> bool:
+    """A flat prior that its transform bounds on both sides is a uniform one."""
+    *inner, last = steps
+    is_circular = kind_of(last) is Kind.CIRCULAR
+    elementwise = inner if is_circular else steps
+    if prior.parent_names or any(kind_of(step) is not Kind.ELEMENTWISE for step in elementwise):
+        return False
+    point = prior.placeholder()
+    backward = prior.function([point], prior.backward(elementwise, point))
+    end = np.full(prior.shape, math.pi if is_circular else math.inf)
+    ends = np.array([backward(-end)[0], backward(end)[0]])
+    if prior.law.is_a("HalfFlatRV"):
+        ends = ends.clip(min=0)
+    log_volume = float(np.log(np.ptp(ends, axis=0)).sum())
+    if math.isfinite(log_volume):
+        findings.correct(-log_volume, f"The transform of '{name}' makes its flat prior uniform")
+    return math.isfinite(log_volume)
+
+
+def _reaches_surface(
+    model: pm.Model, rv: Variable, law: Law, steps: list[Any], findings: Findings
+) -> bool:
+    """For a prior with fewer dimensions than entries, whether the first step is its own."""
+    leaves = [part for part in law.walk() if not part.parts]
+    if steps and all(leaf.is_on_surface and covers_support(leaf, steps[:1]) for leaf in leaves):
+        return True
+    family = next(part.family for part in law.walk() if part.is_on_surface)
+    if steps and kind_of(steps[0]) is Kind.UNKNOWN and _loses_dimensions(model, rv):
+        findings.warnings.append(
+            f"The {family} prior of '{rv.name}' has a transform that is not PyMC's, and its "
+            "constant could not be checked. Use the default transform."
+        )
+        return False
+    if law.is_a("PartialObservedRV"):
+        remedy = "Leave out the rows that are partly missing, or mask them whole."
+    elif law.is_a("WishartRV") and default_step(law) is None:
+        remedy = "Use pm.LKJCholeskyCov, or PyMC 6, which has a transform for it."
+    else:
+        remedy = "Keep that distribution's default transform, or set it as `default_transform`."
+    raise EvidenceError(
+        f"'{rv.name}' has a {family} prior, whose entries are tied by a constraint, but is sampled "
+        f"without it, so the density has no meaningful integral. {remedy}"
+    )
+
+
+def _refuse_lost_dimensions(
+    model: pm.Model, rv: Variable, steps: list[Any], *, check_size: bool
+) -> None:
+    kinds = {kind_of(step) for step in steps}
+    if Kind.SURFACE in kinds or (
+        check_size and Kind.UNKNOWN in kinds and _loses_dimensions(model, rv)
+    ):
+        raise EvidenceError(
+            f"The transform of '{rv.name}' confines it to a surface that has no mass under its "
+            "prior, so that prior is not normalised. Use pm.Dirichlet or pm.ZeroSumNormal with no "
+            "`transform=`, which comes on top of their default one."
+        )
+
+
+def _loses_dimensions(model: pm.Model, rv: Variable) -> bool:
+    return math.prod(value_shape(model, rv)) != math.prod(fixed_shape(rv))
+
+
+def _note_wall(model: pm.Model, name: str, law: Law, steps: list[Any], findings: Findings) -> None:
+    """Say so where the density is zero on part of the sampled space. Its integral is right."""
+    # PyMC 5 bounds each correlation alone, which leaves matrices that are not positive definite.
+    is_boxed = law.is_a("LKJCorrRV") and not law.is_on_surface and fixed_shape(law.variable)[-1] > 1
+    if is_boxed and not model.check_bounds:
+        findings.warnings.append(
+            f"With check_bounds=False, '{name}' is not held to positive definite matrices, so "
+            "its prior is not normalised. Build the model with check_bounds=True."
+        )
+    is_untransformed = not steps and default_step(law) is not None
+    if is_boxed or is_untransformed or "SumTo1" in map(class_name, steps):
+        findings.notes.append(
+            f"'{name}' is sampled on a space larger than its support. The evidence is unaffected, "
+            "but takes more evaluations, and `laplace` may be far off."
+        )

@@ -1,0 +1,223 @@
+"""The ways in which a model's variables could hold the components of a mixture."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from scipy import sparse
+
+from pymc_hybrid.core.problem import Array, Problem
+from pymc_hybrid.model.evaluation.constants import shape_of
+
+# Sharing the mass out among labellings costs K² for each point.
+MAX_COMPONENTS = 32
+# The basis of a zero-sum axis is dense. No mixture has anywhere near so many components.
+_MAX_ZERO_SUM_LENGTH = 256
+# Up to this many like variables, any two may be a pair of components, whatever their names.
+_MAX_UNNAMED_PAIRING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """K interchangeable groups of entries, or K values of a discrete label.
+
+    The entries are ``points[:, columns] @ lift``: a simplex has one more of them than it has
+    coordinates, and ``drop`` goes back. Every permutation keeps volumes as they are.
+    """
+
+    names: tuple[str, ...]
+    role: int | str  # The position of a real axis, "whole" variables, a "sign" or "labels".
+    columns: Array
+    slots: Array  # (K, ...): each component's entries. Labels share theirs.
+    lift: sparse.csr_array | None = None
+    drop: sparse.csr_array | None = None
+    lowest_label: int = 0
+    dim: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def clashes_with(self, other: "Axis") -> bool:
+        """Whether the two could fail to commute. A transition matrix's two axes do not."""
+        if set(self.names).isdisjoint(other.names):
+            return False
+        return self.role == other.role or isinstance(self.role, str) or isinstance(other.role, str)
+
+    def permute(self, points: Array, orders: Array) -> None:
+        """In place, give place k of each of n points its component ``orders[:, k]``."""
+        slots = self.slots.reshape(len(self), -1)
+        if self.role == "labels":
+            columns = self.columns[slots[0]]
+            labels = np.rint(points[:, columns]).astype(int) - self.lowest_label
+            known = labels.clip(0, len(self) - 1)
+            renamed = np.take_along_axis(orders.argsort(axis=1), known, axis=1)
+            points[:, columns] += np.where(labels == known, renamed - labels, 0)
+            return
+        entries = points[:, self.columns]
+        entries = entries if self.lift is None else entries @ self.lift
+        entries[:, slots] = np.take_along_axis(entries[:, slots], orders[:, :, None], axis=1)
+        points[:, self.columns] = entries if self.drop is None else entries @ self.drop
+
+
+Layout = tuple[Axis, ...]  # Axes of one length that are permuted together.
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Some of the components along a layout."""
+
+    layout: Layout
+    members: tuple[int, ...]
+
+    @property
+    def names(self) -> str:
+        names = dict.fromkeys(name for axis in self.layout for name in axis.names)
+        return ", ".join(f"'{name}'" for name in names)
+
+    def permute(self, points: Array, orders: Array) -> Array:
+        """A copy of (n, d) points with the members in (n, K) or (K,) ``orders``."""
+        members = np.array(self.members)
+        whole = np.tile(np.arange(len(self.layout[0])), (len(points), 1))
+        whole[:, members] = members[orders]
+        points = points.copy()
+        for axis in self.layout:
+            axis.permute(points, whole)
+        return points
+
+    def mirror(self, points: Array) -> Array:
+        """The points with the first member and the last exchanged, and so on inwards."""
+        return self.permute(points, np.arange(len(self.members))[::-1])
+
+
+def split_rows(layout: Layout) -> Iterator[list[Layout]]:
+    """Each way to read a layout as a batch of separate mixtures, one for each row."""
+    names = [name for axis in layout for name in axis.names]
+    if len(set(names)) < len(names):
+        return
+    for length in sorted(set.intersection(*({*axis.slots.shape[1:]} for axis in layout)) - {1}):
+        places = [1 + axis.slots.shape[1:].index(length) for axis in layout]
+        yield [
+            tuple(
+                replace(axis, slots=axis.slots.take(row, place))
+                for axis, place in zip(layout, places, strict=True)
+            )
+            for row in range(length)
+        ]
+
+
+def find_axes(
+    problem: Problem, model: pm.Model, slices: dict[str, slice]
+) -> tuple[dict[int, list[Axis]], list[Axis]]:
+    """Return the candidates for a component axis by length, and each variable's change of sign."""
+    axes: list[Axis] = []
+    signs: list[Axis] = []
+    alike: dict[tuple[Any, ...], dict[str, Array]] = defaultdict(dict)
+    discrete: dict[str, Array] = {}
+    for rv in model.free_RVs:
+        columns = np.arange(problem.draws.shape[-1])[slices[rv.name]]
+        if not len(columns):
+            continue
+        entries, lift, drop = _entries(rv, model.rvs_to_transforms[rv], len(columns))
+        dims = dict(enumerate(model.named_vars_to_dims.get(rv.name) or ()))
+        axes += [
+            Axis((rv.name,), i, columns, np.moveaxis(entries, i, 0), lift, drop, dim=dims.get(i))
+            for i in range(entries.ndim)
+        ]
+        transform = problem.transforms[columns[0]]
+        family = type(getattr(rv.owner.op, "core_op", rv.owner.op)).__name__
+        # Each CustomDist is a class of its own, named after its variable.
+        alike[family.partition("_")[0], transform, entries.shape][rv.name] = columns
+        if problem.discrete[columns[0]]:
+            discrete[rv.name] = columns.reshape(entries.shape)
+        elif lift is None and transform != "log":
+            signs.append(_sign(rv.name, columns, entries))
+            # Negating its log odds turns a weight p into 1 − p.
+            axes += signs[-1:] if transform in ("logodds", "interval") else []
+    axes += [axis for group in alike.values() for axis in _whole_variables(group)]
+    lengths = {len(axis) for axis in axes}
+    # Weights may have one more entry than the rest, for a background component at either end.
+    axes += [
+        replace(axis, slots=slots)
+        for axis in axes
+        if axis.lift is not None and isinstance(axis.role, int) and len(axis) - 1 in lengths
+        for slots in (axis.slots[1:], axis.slots[:-1])
+    ]
+    for name, columns in discrete.items():
+        axes += _labels(problem, name, columns, lengths)
+    by_length = defaultdict(list)
+    for axis in axes:
+        if len(axis) > 1:
+            by_length[len(axis)].append(axis)
+    return dict(by_length), signs
+
+
+def _entries(
+    rv: Variable, transform: Any, size: int
+) -> tuple[Array, sparse.csr_array | None, sparse.csr_array | None]:
+    """The positions of a variable's entries, in its shape, and the maps to and from them."""
+    shape = shape_of(rv) or (size,) * (size > 1)
+    if math.prod(shape) == size:
+        return np.arange(size).reshape(shape), None, None
+    dims = getattr(rv.type, "dims", ())
+    kind, tied = type(transform).__name__, []
+    if kind == "SimplexTransform":
+        tied = [dims.index(transform.core_dim) if dims else -1]
+    elif kind == "ZeroSumTransform":
+        tied = [dims.index(dim) for dim in transform.dims] if dims else transform.zerosum_axes
+    if not tied or (kind == "ZeroSumTransform" and max(shape) > _MAX_ZERO_SUM_LENGTH):
+        batch = shape[:-2] if size % math.prod(shape[:-2]) == 0 else ()
+        return np.arange(size).reshape(*batch, -1), None, None
+    lifts, drops = ([sparse.eye_array(length) for length in shape] for _ in range(2))
+    for i in tied:
+        k = shape[i]
+        if kind == "SimplexTransform":  # Centred logs, of which the last is left out.
+            lifts[i] = sparse.hstack([sparse.eye_array(k - 1), -np.ones((k - 1, 1))])
+            drops[i] = sparse.eye_array(k, k - 1)
+        else:  # PyMC's orthonormal basis of the vectors that sum to zero.
+            basis = np.eye(k - 1, k) - 1 / (k + math.sqrt(k))
+            basis[:, -1] = -1 / math.sqrt(k)
+            lifts[i], drops[i] = basis, basis.T
+    lift, drop = (sparse.csr_array(reduce(sparse.kron, maps)) for maps in (lifts, drops))
+    return np.arange(math.prod(shape)).reshape(shape), lift, drop
+
+
+def _sign(name: str, columns: Array, entries: Array) -> Axis:
+    size = len(columns)
+    drop = sparse.eye_array(2 * size, size, format="csr")
+    lift = sparse.csr_array(drop.T - sparse.eye_array(size, 2 * size, k=size))
+    return Axis((name,), "sign", columns, np.stack([entries, entries + size]), lift, drop)
+
+
+def _whole_variables(group: dict[str, Array]) -> Iterator[Axis]:
+    """Components written one variable each, as mu1 and mu2 or as rate_fast and rate_slow."""
+    by_stem = defaultdict(list)
+    for name in group:
+        by_stem[re.sub(r"(\d+|_[^_]+)$", "", name)].append(name)
+    teams = [tuple(group), *map(tuple, by_stem.values())]
+    if len(group) <= _MAX_UNNAMED_PAIRING:
+        teams += [(a, b) for i, a in enumerate(group) for b in list(group)[i + 1 :]]
+    for team in dict.fromkeys(teams):
+        columns = np.concatenate([group[name] for name in team])
+        yield Axis(team, "whole", columns, np.arange(len(columns)).reshape(len(team), -1))
+
+
+def _labels(problem: Problem, name: str, columns: Array, lengths: set[int]) -> Iterator[Axis]:
+    lower, upper = problem.bounds[columns.flat[0]]
+    lowest = round(lower + 0.5) if math.isfinite(lower) else 0
+    if math.isfinite(upper - lower):
+        n_values = round(upper - lower)
+        fitting = {n_values} if n_values <= MAX_COMPONENTS or n_values in lengths else set()
+    else:
+        n_values = round(problem.draws[..., columns].max()) - lowest + 1
+        fitting = {length for length in lengths if n_values <= length <= MAX_COMPONENTS}
+    entries = np.arange(columns.size).reshape(columns.shape)
+    for length in sorted(fitting):
+        slots = np.broadcast_to(entries, (length, *entries.shape))
+        yield Axis((name,), "labels", columns.ravel(), slots, lowest_label=lowest)

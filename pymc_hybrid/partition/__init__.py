@@ -1,1 +1,0 @@
-"""Trees, their leaves, and the densities that they define."""

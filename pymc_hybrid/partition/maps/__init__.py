@@ -1,1 +1,0 @@
-"""Invertible maps that carry the posterior in one leaf towards a standard normal."""

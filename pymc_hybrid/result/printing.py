@@ -1,0 +1,154 @@
+"""A result as text for a terminal, and as HTML for a notebook."""
+
+import html
+import math
+import textwrap
+from typing import NamedTuple
+
+from pymc_hybrid.core.estimate import Run
+from pymc_hybrid.result.record import Record, is_reliable
+
+# No decision turns on less than 1e-5 nats, and smaller errors are often rounding's.
+_MAX_DECIMALS = 5
+_DECIMALS_WITHOUT_ERROR = 2
+_TEXT_WIDTH = 80
+
+_COLUMNS = ("method", "log evidence", "mcse", "evaluations", "seconds", "verdict")
+_TEXT_COLUMNS = (0, len(_COLUMNS) - 1)
+
+# Text inherits its colour and tints are translucent, so one style serves light and dark themes.
+_TINTS = {"reliable": "rgba(40,170,90,.28)", "approximation": "rgba(128,128,128,.25)"}
+_ALARM_TINT = "rgba(235,70,50,.35)"
+_CELL = "padding:.2em .7em;border-bottom:1px solid rgba(128,128,128,.35)"
+
+
+class _Section(NamedTuple):
+    title: str
+    sentences: list[str]
+
+
+def round_to_error(value: float, error: float) -> tuple[str, str]:
+    """Write a value and its error to the digits that the error supports; "" for no error."""
+    if not math.isfinite(error):
+        return f"{value:.{_DECIMALS_WITHOUT_ERROR}f}", ""
+    error = max(error, 10.0**-_MAX_DECIMALS)
+    # One digit of the error, or two if it starts with 1 or 2, where one would be too coarse.
+    decimals = min(max(-math.floor(math.log10(error / 2.95)), 0), _MAX_DECIMALS)
+    return f"{value:z.{decimals}f}", f"{error:.{decimals}f}"
+
+
+def with_error(value: float, error: float) -> str:
+    return " ± ".join(filter(None, round_to_error(value, error)))
+
+
+def verdict(run: Run, record: Record) -> str:
+    """Sum a run up in a word."""
+    if not math.isfinite(run.estimate.log_evidence):
+        return "failed"
+    # A rough method shown for comparison is expected to be off, which should alarm no one.
+    if math.isnan(run.estimate.mcse) and (run is not record.runs[0] or is_reliable(run.estimate)):
+        return "approximation"
+    return "reliable" if is_reliable(run.estimate) else "unreliable"
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a name could use to steer the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def bullet(sentence: str) -> str:
+    return textwrap.fill(
+        printable(sentence),
+        _TEXT_WIDTH,
+        initial_indent="  - ",
+        subsequent_indent="    ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def as_text(record: Record) -> str:
+    main = record.runs[0]
+    value = with_error(main.estimate.log_evidence, main.estimate.mcse)
+    word = verdict(main, record)
+    word = word if is_reliable(main.estimate) else word.upper()
+    blocks = [f"Log evidence: {value} ({main.method}, {word})"]
+    rows = [_COLUMNS, *(_cells(run, record) for run in record.runs)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    blocks.append("\n".join(_text_row(row, widths) for row in rows))
+    for title, sentences in _sections(record):
+        blocks.append("\n".join([f"{title}:", *map(bullet, sentences)]))
+    return "\n\n".join(blocks)
+
+
+def as_html(record: Record) -> str:
+    main = record.runs[0]
+    value = with_error(main.estimate.log_evidence, main.estimate.mcse)
+    word = verdict(main, record)
+    badge = f"background:{_TINTS.get(word, _ALARM_TINT)};padding:.15em .6em;border-radius:1em"
+    body = "".join(_html_row(_cells(run, record), "td") for run in record.runs)
+    parts = [
+        f'<p style="font-size:1.15em;margin:.3em 0 .6em">Log evidence <strong>{value}</strong> '
+        f'({html.escape(main.method)}) <span style="{badge}">{word}</span></p>',
+        '<table style="border-collapse:collapse;margin:0;font-variant-numeric:tabular-nums">'
+        f"<thead>{_html_row(_COLUMNS, 'th')}</thead><tbody>{body}</tbody></table>",
+    ]
+    for title, sentences in _sections(record):
+        items = "".join(f"<li>{html.escape(printable(each))}</li>" for each in sentences)
+        parts.append(f'<p style="margin:.8em 0 .2em"><strong>{title}</strong></p>')
+        parts.append(f'<ul style="margin:0">{items}</ul>')
+    # The classes stop MathJax 2 and 3 from reading dollar signs in names as mathematics.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore" style="max-width:52em;overflow-wrap:anywhere">'
+        f"{''.join(parts)}</div>"
+    )
+
+
+def _cells(run: Run, record: Record) -> tuple[str, ...]:
+    value, error = round_to_error(run.estimate.log_evidence, run.estimate.mcse)
+    word = verdict(run, record)
+    return (
+        run.method,
+        "-" if word == "failed" else value,
+        error or "-",
+        f"{run.n_evaluations:,}",
+        f"{run.seconds:.2f}",
+        word,
+    )
+
+
+def _text_row(cells: tuple[str, ...], widths: list[int]) -> str:
+    padded = (
+        cell.ljust(width) if column in _TEXT_COLUMNS else cell.rjust(width)
+        for column, (cell, width) in enumerate(zip(cells, widths, strict=True))
+    )
+    return f"  {'  '.join(padded)}".rstrip()
+
+
+def _html_row(cells: tuple[str, ...], tag: str) -> str:
+    tagged = (
+        f'<{tag} style="{_CELL};white-space:nowrap;'
+        f'text-align:{"left" if column in _TEXT_COLUMNS else "right"}">{html.escape(cell)}</{tag}>'
+        for column, cell in enumerate(cells)
+    )
+    return f"<tr>{''.join(tagged)}</tr>"
+
+
+def _sections(record: Record) -> list[_Section]:
+    main, *others = record.runs
+    sections = [
+        _Section("Warnings", list(main.estimate.warnings)),
+        _Section("Notes", [*record.notes, *main.estimate.notes]),
+        _Section("Other methods", _remarks(main, others)),
+    ]
+    return [section for section in sections if section.sentences]
+
+
+def _remarks(main: Run, others: list[Run]) -> list[str]:
+    """What the comparison methods add to the main one's sentences, each sentence said once."""
+    methods_by_sentence: dict[str, list[str]] = {}
+    for run in others:
+        for sentence in run.estimate.warnings + run.estimate.notes:
+            if sentence not in main.estimate.warnings + main.estimate.notes:
+                methods_by_sentence.setdefault(sentence, []).append(run.method)
+    return [f"{', '.join(methods)}: {each}" for each, methods in methods_by_sentence.items()]

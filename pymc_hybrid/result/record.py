@@ -1,0 +1,61 @@
+"""All that a result holds, as plain data: what is stored, printed and plotted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_hybrid.core.estimate import Estimate, Run
+from pymc_hybrid.core.problem import Array, Provenance
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A few of the draws, in the coordinates of the partitions."""
+
+    points: Array  # (n, d)
+    names: tuple[str, ...]
+    transforms: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Each method's run, with the model's corrections and warnings already applied to it."""
+
+    runs: tuple[Run, ...]  # The main method comes first.
+    notes: tuple[str, ...]  # About the model, so true of every method.
+    sample: Sample
+    provenance: Provenance
+
+    def __post_init__(self) -> None:
+        self.sample.points.flags.writeable = False
+        for run in self.runs:
+            if (overlap := run.estimate.overlap) is not None:
+                overlap.at_proposal.flags.writeable = overlap.at_draws.flags.writeable = False
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # Unpickled arrays are writeable, so go through the constructor.
+        return Record, (self.runs, self.notes, self.sample, self.provenance)
+
+    def tabulate(self) -> pd.DataFrame:
+        """Return the numbers of each run, indexed by method."""
+        return pd.DataFrame(
+            {
+                "log_evidence": [run.estimate.log_evidence for run in self.runs],
+                "mcse": [run.estimate.mcse for run in self.runs],
+                "n_evaluations": [run.n_evaluations for run in self.runs],
+                "seconds": [run.seconds for run in self.runs],
+                "reliable": [is_reliable(run.estimate) for run in self.runs],
+            },
+            index=pd.Index([run.method for run in self.runs], name="method"),
+        )
+
+
+def is_reliable(estimate: Estimate) -> bool:
+    return math.isfinite(estimate.log_evidence) and not estimate.warnings
+
+
+def spread_evenly(values: Array, limit: int) -> Array:
+    """Copy at most ``limit`` evenly spaced rows, the first and the last among them."""
+    return values[np.linspace(0, len(values) - 1, min(limit, len(values))).round().astype(int)]

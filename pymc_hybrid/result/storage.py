@@ -1,0 +1,174 @@
+"""The ``log_evidence`` group of an idata. docs/stored-format.md describes it.
+
+Later releases must open what this one writes: add fields freely, but raise the version to change
+or remove one, and keep reading the earlier versions.
+"""
+
+import json
+from collections.abc import Iterable
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_hybrid.core.compat import get_group, set_group
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.estimate import Estimate, Overlap, Run
+from pymc_hybrid.core.fingerprint import changed_variables
+from pymc_hybrid.core.partition import Partition
+from pymc_hybrid.core.problem import Array, Provenance
+from pymc_hybrid.result.record import Record, Sample
+
+if TYPE_CHECKING:
+    from pymc_hybrid.result.evidence import Evidence
+
+GROUP = "log_evidence"
+FORMAT_VERSION = 1
+
+# `idata.sel` reaches every group, so no dimension may have a name that a model might use.
+_COORDINATE = "evidence_coordinate"
+_POINT = "evidence_point"
+
+_LEAF_FIELDS = ("lower", "upper", "mass", "value")
+_OVERLAP_FIELDS = ("at_proposal", "at_draws")
+
+
+def store(idata: Any, evidence: "Evidence") -> None:
+    """Put the result in ``idata``, in place of any earlier one."""
+    group = encode(evidence._record).copy(deep=True)
+    group.attrs["pymc_hybrid_version"] = _package_version()
+    set_group(idata, GROUP, group)
+
+
+def load(idata: Any, *, check_draws: bool) -> Record:
+    """Read the stored result, refusing one that cannot be taken at its word."""
+    group = get_group(idata, GROUP)
+    if group is None:
+        raise EvidenceError(
+            f"This {type(idata).__name__} has no {GROUP} group. Pass a fit on which "
+            "compute_log_evidence(idata) has been called."
+        )
+    version = group.attrs.get("format_version")
+    if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+        raise EvidenceError(
+            f"The {GROUP} group is in format version {version}, and this release reads up to "
+            f"version {FORMAT_VERSION}. Upgrade pymc-hybrid, or call compute_log_evidence again."
+        )
+    try:
+        record = _decode(group)
+        changed = (
+            changed_variables(idata, record.provenance.draws_fingerprint) if check_draws else []
+        )
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise EvidenceError(
+            f"The {GROUP} group was altered, or not written by pymc-hybrid "
+            f"({type(error).__name__}: {error}). Call compute_log_evidence again to replace it."
+        ) from error
+    if changed:
+        raise EvidenceError(
+            f"The stored log evidence no longer matches the draws of {changed[0]!r}: the posterior "
+            "has been sliced, thinned, edited or replaced since. Call compute_log_evidence again, "
+            "or read the old result with Evidence.from_idata(idata, check_draws=False)."
+        )
+    return record
+
+
+def encode(record: Record) -> xr.Dataset:
+    """Lay a record out in the types that netCDF and zarr both return unchanged."""
+    runs, sample, provenance = record.runs, record.sample, record.provenance
+    variables: dict[str, Any] = {
+        column: ("method", values.to_numpy()) for column, values in record.tabulate().items()
+    }
+    variables["warnings"] = ("method", _text(json.dumps(run.estimate.warnings) for run in runs))
+    variables["notes"] = ("method", _text(json.dumps(run.estimate.notes) for run in runs))
+    variables["coordinate_name"] = (_COORDINATE, _text(sample.names))
+    variables["coordinate_transform"] = (_COORDINATE, _text(sample.transforms))
+    variables["points"] = ((_POINT, _COORDINATE), sample.points)
+    for run in runs:
+        variables |= _encode_plot_data(run)
+    # Lists in attributes do not survive netCDF, so they are JSON text.
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "main_method": runs[0].method,
+        "model_notes": json.dumps(record.notes),
+        "data_fingerprint": provenance.data_fingerprint,
+        "draws_fingerprint": provenance.draws_fingerprint,
+        "improper_priors": json.dumps(provenance.improper_priors),
+    }
+    return xr.Dataset(variables, {"method": _text(run.method for run in runs)}, attrs)
+
+
+def _encode_plot_data(run: Run) -> dict[str, Any]:
+    variables: dict[str, Any] = {}
+    if (partition := run.estimate.partition) is not None:
+        for field in _LEAF_FIELDS:
+            values = getattr(partition, field)
+            dims = (f"{run.method}_leaf", _COORDINATE)[: values.ndim]
+            variables[f"{run.method}_leaf_{field}"] = (dims, values)
+    if (overlap := run.estimate.overlap) is not None:
+        for field in _OVERLAP_FIELDS:
+            # netCDF takes a dimension of length 0 for an unlimited one.
+            if len(values := getattr(overlap, field)):
+                variables[f"{run.method}_overlap_{field}"] = (f"{run.method}_{field}", values)
+    return variables
+
+
+def _decode(group: xr.Dataset) -> Record:
+    attrs = group.attrs
+    if attrs["format_version"] != FORMAT_VERSION:
+        raise ValueError(f"unknown format version {attrs['format_version']!r}")
+    runs = {name: _decode_run(group, name) for name in _strings(group["method"])}
+    main = runs.pop(attrs["main_method"])
+    sample = Sample(
+        _floats(group["points"].transpose(_POINT, _COORDINATE)),
+        _strings(group["coordinate_name"]),
+        _strings(group["coordinate_transform"]),
+    )
+    provenance = Provenance(
+        data_fingerprint=str(attrs["data_fingerprint"]),
+        draws_fingerprint=str(attrs["draws_fingerprint"]),
+        improper_priors=tuple(json.loads(attrs["improper_priors"])),
+    )
+    notes = tuple(json.loads(attrs["model_notes"]))
+    return Record((main, *runs.values()), notes, sample, provenance)
+
+
+def _decode_run(group: xr.Dataset, method: str) -> Run:
+    row = group.sel({"method": method})
+    partition = overlap = None
+    if f"{method}_leaf_mass" in row:
+        leaves = (row[f"{method}_leaf_{field}"] for field in _LEAF_FIELDS)
+        partition = Partition(*(_floats(each.transpose(f"{method}_leaf", ...)) for each in leaves))
+    sides = [f"{method}_overlap_{field}" for field in _OVERLAP_FIELDS]
+    if any(side in row for side in sides):
+        overlap = Overlap(*(_floats(row.get(side, ())) for side in sides))
+    estimate = Estimate(
+        log_evidence=float(row["log_evidence"]),
+        mcse=float(row["mcse"]),
+        warnings=tuple(json.loads(str(row["warnings"].to_numpy()))),
+        notes=tuple(json.loads(str(row["notes"].to_numpy()))),
+        partition=partition,
+        overlap=overlap,
+    )
+    return Run(method, estimate, int(row["n_evaluations"]), float(row["seconds"]))
+
+
+def _text(strings: Iterable[str]) -> Array:
+    # With a fixed width, every name would take the room of the longest.
+    return np.array(list(strings), dtype=object)
+
+
+def _strings(variable: xr.DataArray) -> tuple[str, ...]:
+    return tuple(str(each) for each in variable.to_numpy())
+
+
+def _floats(values: Any) -> Array:
+    return np.array(values, dtype=float)
+
+
+def _package_version() -> str:
+    try:
+        return metadata.version("pymc-hybrid")
+    except metadata.PackageNotFoundError:  # Imported from a checkout that was never installed.
+        return "unknown"

@@ -1,0 +1,1 @@
+"""Markov kernels, rejuvenation, annealing, quasi-Monte Carlo and the bridge."""

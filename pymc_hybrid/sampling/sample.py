@@ -1,0 +1,111 @@
+"""Draws, cut into runs: two in three train the tree, and the rest judge it and join the bridge."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_hybrid.checks.diagnostics import violates_stein_identities
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.space import Space
+from pymc_hybrid.core.target import Points
+from pymc_hybrid.transport.selection import Standard
+from pymc_hybrid.transport.tree import Region
+
+# Enough runs for their means to give a variance, each still long against autocorrelation.
+MIN_RUNS = 24
+# More draws than this sharpen q less than the same evaluations sharpen the estimate.
+MAX_DRAWS = 6000
+# The fit makes a few hundred passes over draws × parameters: seconds, at this many values.
+MAX_VALUES = 1_200_000
+# The number of draws for which even so large a fit is worth its time.
+MIN_DRAWS = 1200
+# A q that only helps points on their way need not be fine: about 70% of its offers are accepted.
+GOOD_ENOUGH_TO_MOVE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    points: Points  # Run after run, of equal lengths.
+    n_runs: int
+
+    def __len__(self) -> int:
+        return len(self.points.position)
+
+    @cached_property
+    def held_out(self) -> Points:
+        return self.points.take(self._is_held_out)
+
+    @property
+    def n_held_out_runs(self) -> int:
+        return self.n_runs // 3
+
+    @cached_property
+    def n_effective(self) -> Array:
+        """Each coordinate's effective number of draws, from the runs' means and spreads."""
+        position = self.points.position
+        centred = (position - position.mean(axis=0)).reshape(self.n_runs, -1, position.shape[1])
+        sizes = []
+        for values in (centred, np.abs(centred)):
+            between = values.mean(axis=1).var(axis=0, ddof=1)
+            sizes.append(self.n_runs * values.var(axis=(0, 1)) / (between + np.finfo(float).tiny))
+        # Resampled draws repeat themselves without being neighbours.
+        counts = np.unique(position.sum(axis=1), return_counts=True)[1]
+        return np.clip(np.minimum(*sizes), 1, len(self) ** 2 / (counts**2).sum())
+
+    @property
+    def redundancy(self) -> float:
+        """Draws for each effective draw."""
+        return len(self) / float(np.median(self.n_effective))
+
+    def violates_stein_identities(self) -> bool:
+        position, log_density, gradient = self.points
+        if gradient is not None:
+            gradient = np.where(np.isfinite(gradient), gradient, 0)
+        return violates_stein_identities(Points(position, log_density, gradient), self.n_runs)
+
+    def region(self, space: Space, *, hold_out: bool = True) -> Region:
+        train = self.points.take(~self._is_held_out) if hold_out else self.points
+        held_out = self.held_out._replace(gradient=None)
+        train = space.keep_sound_gradients(train)
+        return Region(space.lower, space.upper, space.discrete, train, held_out, space.widenings)
+
+    def standard(
+        self, good_enough: float, rng: np.random.Generator, *, from_posterior: bool
+    ) -> Standard:
+        if not from_posterior:
+            good_enough = max(good_enough, GOOD_ENOUGH_TO_MOVE)
+        has_gradient = self.points.gradient is not None
+        return Standard(self.redundancy, from_posterior, has_gradient, good_enough, rng)
+
+    @property
+    def _is_held_out(self) -> Array:
+        return np.repeat(np.arange(self.n_runs) % 3 == 2, len(self) // self.n_runs)
+
+
+def useful_size(dimension: int) -> int:
+    """Return the most draws that are worth fitting on."""
+    return int(np.clip(MAX_VALUES // dimension, MIN_DRAWS, MAX_DRAWS))
+
+
+def read_draws(space: Space, shape: tuple[int, ...]) -> Sample:
+    """Evaluate as many of the (chain, draw, d) draws as are useful, evenly spread."""
+    n_chains, n_draws, dimension = shape
+    limit = min(useful_size(dimension), space.remaining // 2)
+    # Runs never straddle chains, and every chain of a few has runs on both sides of the split.
+    runs_per_chain = 1 if n_chains >= MIN_RUNS else 3 * -(-MIN_RUNS // (3 * n_chains))
+    runs_per_chain = min(runs_per_chain, n_draws)
+    length = n_draws // runs_per_chain
+    if length < 10:  # So few that none may be lost to rounding, and correlation is moot.
+        runs_per_chain, length = n_draws, 1
+    starts = np.arange(n_chains)[:, None] * n_draws + np.arange(runs_per_chain) * length
+    # The remainder is dropped from the start: a chain's last draws may be its best.
+    runs = starts.reshape(-1, 1) + np.arange(length) + n_draws % runs_per_chain
+    runs = runs[_spread(len(runs), limit)]
+    runs = runs[:, _spread(length, limit // len(runs))]
+    return Sample(space.at_draws(runs.ravel()), len(runs))
+
+
+def _spread(size: int, most: int) -> Array:
+    count = min(size, most)
+    return np.arange(count) * size // count

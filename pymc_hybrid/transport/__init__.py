@@ -1,0 +1,1 @@
+"""Transport maps to a standard normal, their selection, and the tree that mixes them."""

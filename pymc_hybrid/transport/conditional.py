@@ -1,0 +1,251 @@
+"""Let the centre and scale of most coordinates vary with a few others, their parents.
+
+This undoes funnels (a scale parameter sets the others' spread) and bananas (a curved ridge). With
+gradients the fit has no sampling noise when the children are normal given their parents. Without
+them it is maximum likelihood.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import block_diag
+from scipy.special import ndtr
+
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.target import Points
+from pymc_hybrid.transport.base import prior_variance, replace_columns, select_columns
+
+# Far outside the draws a straight log scale would overflow.
+MAX_LOG_SCALE = 30.0
+# Newton's method has converged once it moves the log scales by less than this at every point.
+SETTLED_STEP = 0.1
+MAX_ITERATIONS = 12
+# A penalty on the log scale's bending, worth about one draw: it goes straight where draws are few.
+SCALE_STIFFNESS = 1.0
+NOISY_STIFFNESS = 30.0  # The same for a fit that has sampling noise.
+MEAN_LOG_NORMAL = -0.635  # E log|z| for a standard normal z.
+
+
+class _Curves:
+    """Cubic splines of one parent, straight beyond the draws, orthonormal and smoothest first."""
+
+    def __init__(self, values: Array, n_knots: int, rounded: bool) -> None:
+        self._rounded = rounded
+        values = np.round(values) if rounded else values
+        reach = min(0.32 * (n_knots - 2), 2.5)  # In normal scores; a dozen draws lie beyond 2.5.
+        levels = np.r_[0, ndtr(np.linspace(-reach, reach, n_knots - 2)), 1]
+        knots = np.unique(np.quantile(values, levels, method="nearest"))
+        self._range = knots[0], knots[-1]
+        powers = np.linspace(-1, 1, len(knots))[:, None] ** np.arange(2, len(knots))
+        heights = np.column_stack([np.ones(len(knots)), knots, powers])
+        triangle = np.linalg.qr(CubicSpline(knots, heights)(values), mode="r")
+        heights = heights @ np.linalg.pinv(triangle) * np.sqrt(len(values))
+        self._spline = CubicSpline(knots, heights[:, 1:])
+        self.size = len(knots) - 1
+        bends = self._spline(np.linspace(*self._range, 50), 2) * values.var()
+        self.roughness = bends.T @ bends / len(bends)
+
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """Return the curves and their slopes, each of shape (n, size)."""
+        values = np.round(values) if self._rounded else values
+        inside = np.clip(values, *self._range)
+        slopes = self._spline(inside, 1)
+        return self._spline(inside) + (values - inside)[:, None] * slopes, slopes
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """child → (child − centre) / scale, with centre and log scale additive in the parents.
+
+    In a funnel the centre's curved part is multiplied by the children's typical variance, as a
+    normal's mean is. It then vanishes in the neck, where no plain spline would be exact enough.
+    """
+
+    parents: Array
+    children: Array
+    curves: list[_Curves]
+    centre: Array  # (term, child); with a funnel, (2 × term, child)
+    log_scale: Array  # (term, child)
+    funnel: Array | None  # (term,): the typical log variance
+
+    @property
+    def scale_range(self) -> float:
+        """The standard deviation, over the draws, of the children's typical log scale."""
+        return float(np.linalg.norm(self.log_scale[1:].mean(axis=1)))
+
+    def forward(self, points: Points) -> Points:
+        design, slopes = _evaluate(self.curves, points.position[:, self.parents])
+        wide = _widen(design, self.funnel)
+        children = select_columns(points, self.children)
+        log_scale = _bounded(design @ self.log_scale)
+        scale = np.exp(log_scale)
+        offset = children.position - wide @ self.centre
+        gradient = None
+        if points.gradient is not None and children.gradient is not None:
+            # The log density's derivative with respect to each term of the design.
+            pull = children.gradient @ self.centre.T
+            if self.funnel is not None:
+                pull, curved = np.hsplit(pull, 2)
+                curved = curved * wide[:, [design.shape[1]]]
+                pull = pull + curved + np.outer((curved * design).sum(axis=1), self.funnel)
+            pull += (children.gradient * offset + 1) @ self.log_scale.T
+            gradient = replace_columns(points.gradient, self.children, children.gradient * scale)
+            starts = _first_terms(self.curves) - 1
+            gradient[:, self.parents] += np.add.reduceat(pull[:, 1:] * slopes, starts, axis=1)
+        position = replace_columns(points.position, self.children, offset / scale)
+        return Points(position, points.log_density + log_scale.sum(axis=1), gradient)
+
+    def inverse(self, position: Array) -> tuple[Array, Array]:
+        design, _ = _evaluate(self.curves, position[:, self.parents])
+        log_scale = _bounded(design @ self.log_scale)
+        children = position.take(self.children, axis=1) * np.exp(log_scale)
+        children += _widen(design, self.funnel) @ self.centre
+        return replace_columns(position, self.children, children), log_scale.sum(axis=1)
+
+
+def fit_conditional(
+    points: Points,
+    parents: Array,
+    children: Array,
+    redundancy: float,
+    *,
+    straight: bool = False,
+    rounded: bool = False,
+    as_funnel: Conditional | None = None,
+) -> Conditional:
+    """Fit the children's centres and scales, by turns.
+
+    ``straight`` allows only a linear centre, ``rounded`` is for parents that are discrete, and
+    ``as_funnel`` is an earlier fit to redo as a funnel.
+    """
+    # Each knot needs dozens of draws, and many parents need fewer knots to stay quick.
+    affordable = len(points.position) // (30 * len(parents))
+    most = 10 if len(parents) <= 3 and points.gradient is not None else 6
+    n_knots = 2 if straight else int(np.clip(affordable, 2, most))
+    curves = [_Curves(points.position[:, parent], n_knots, rounded) for parent in parents]
+    design, _ = _evaluate(curves, points.position[:, parents])
+    position, _, gradient = select_columns(points, children)
+    regression = _Regression(design, redundancy)
+    roughness = block_diag(0, *(curve.roughness for curve in curves))
+    stiffness = roughness * (NOISY_STIFFNESS if gradient is None else SCALE_STIFFNESS)
+
+    def fit_centre(offset: Array, variance: Array, *, shrink: bool) -> tuple[Array, Array]:
+        """Return the centre's coefficients, and the new offsets from it."""
+        precision, response = 1 / variance, position
+        if gradient is not None:
+            response = position - offset + remove_noise(offset, gradient * variance, precision)
+        if funnel is None:
+            centre = regression.fit(response, precision, shrink=shrink)
+            return centre, position - design @ centre
+        wide = _widen(design, funnel)
+        terms = np.r_[0, _first_terms(curves), design.shape[1] : wide.shape[1]]
+        centre = np.zeros((wide.shape[1], len(children)))
+        centre[terms] = _Regression(wide[:, terms], redundancy).fit(response, precision)
+        return centre, position - wide @ centre
+
+    def typical_log_variance() -> Array | None:
+        return None if as_funnel is None else np.r_[0, 2 * log_scale[1:].mean(axis=1)]
+
+    if as_funnel is None:
+        log_scale = np.zeros((design.shape[1], len(children)))
+        log_scale[0] = np.log(position.std(axis=0) + 1e-12)
+        offset = position - position.mean(axis=0)
+        if gradient is not None and not straight:
+            # Where draws are sparse, a wrong centre and a wrong scale can excuse each other and
+            # stay wrong. So start from the gradient's size, which no centre affects.
+            size = np.log(np.abs(gradient) + 1e-3 * np.abs(gradient).mean(axis=0) + 1e-300)
+            ones = np.ones_like(size)
+            log_scale = regression.fit(
+                MEAN_LOG_NORMAL - size, ones, NOISY_STIFFNESS * roughness, shrink=True
+            )
+    else:
+        log_scale, offset = as_funnel.log_scale, position - design @ as_funnel.centre
+    variance, funnel = np.exp(2 * _bounded(design @ log_scale)), typical_log_variance()
+    centre, offset = fit_centre(offset, variance, shrink=straight)
+    is_last = False
+    for iteration in range(0 if straight else MAX_ITERATIONS):
+        squares = offset * offset / variance
+        if gradient is None:
+            # The likelihood's curvature is 2 × squares; leaning it on its mean keeps steps short.
+            score, curvature = squares - 1, 1.7 * squares + 0.3
+        else:
+            # The right scale balances a child's square against its gradient's.
+            slopes = gradient * gradient * variance
+            score, curvature = squares - slopes, 2 * (squares + slopes) + 1e-3
+        previous = log_scale
+        response = design @ log_scale + score / curvature
+        log_scale = regression.fit(response, curvature, stiffness, shrink=is_last)
+        variance, funnel = np.exp(2 * _bounded(design @ log_scale)), typical_log_variance()
+        centre, offset = fit_centre(offset, variance, shrink=is_last)
+        if is_last:
+            break
+        # Shrinkage comes last: it needs a settled fit to tell signal from noise.
+        step = log_scale - previous
+        change = np.einsum("ij,ij->i", design @ (step @ step.T), design).max() / len(children)
+        is_last = change < SETTLED_STEP**2 or iteration == MAX_ITERATIONS - 2
+    return Conditional(parents, children, curves, centre, log_scale, funnel)
+
+
+def remove_noise(score: Array, control: Array, weight: Array | float = 1.0) -> Array:
+    """Add to each column the multiple of a zero-mean control that minimises its variance."""
+    weighted = control * weight
+    multiple = -np.einsum("ij,ij->j", weighted, score)
+    multiple /= np.einsum("ij,ij->j", weighted, control) + 1e-300
+    # It is 1 for a normal, and between 0 and 1 otherwise, up to noise.
+    return score + np.clip(multiple, 0, 1.5) * control
+
+
+def _evaluate(curves: list[_Curves], parents: Array) -> tuple[Array, Array]:
+    values, slopes = zip(*(f(x) for f, x in zip(curves, parents.T, strict=True)), strict=True)
+    return np.hstack([np.ones((len(parents), 1)), *values]), np.hstack(slopes)
+
+
+def _first_terms(curves: list[_Curves]) -> Array:
+    """Return the design's column for each parent's straight line; column 0 is the constant."""
+    return np.cumsum([1] + [curve.size for curve in curves[:-1]])
+
+
+def _widen(design: Array, funnel: Array | None) -> Array:
+    if funnel is None:
+        return design
+    return np.hstack([design, design * np.exp(_bounded(design @ funnel))[:, None]])
+
+
+def _bounded(log_scale: Array) -> Array:
+    return np.clip(log_scale, -MAX_LOG_SCALE, MAX_LOG_SCALE, out=log_scale)
+
+
+class _Regression:
+    """One regression for each child, on a design that they share."""
+
+    def __init__(self, design: Array, redundancy: float) -> None:
+        self._design, self._redundancy = design, redundancy
+        self._upper = np.triu_indices(design.shape[1])
+        columns = np.ascontiguousarray(design.T)
+        self._products = columns[self._upper[0]] * columns[self._upper[1]]
+
+    def fit(
+        self, response: Array, weight: Array, penalty: Array | float = 0.0, *, shrink: bool = False
+    ) -> Array:
+        """Return the (term, child) coefficients for (point, child) responses and weights."""
+        n_terms, n_children = self._design.shape[1], response.shape[1]
+        gram = np.empty((n_children, n_terms, n_terms))
+        rows, columns = self._upper
+        gram[:, rows, columns] = gram[:, columns, rows] = (self._products @ weight).T
+        diagonal = np.arange(n_terms)
+        gram[:, diagonal, diagonal] *= 1 + 1e-11  # Against parents that move together.
+        gram += penalty
+        pull = (response * weight).T @ self._design
+        estimate = np.linalg.solve(gram, pull[..., None])[..., 0]
+        if not shrink:
+            return estimate.T
+        residual = response - self._design @ estimate.T
+        dispersion = (residual * residual * weight).mean(axis=0)[:, None] * self._redundancy
+        noise = np.abs(np.einsum("cii->ci", np.linalg.inv(gram))) * dispersion
+        # With fewer children their median is itself too noisy to shrink towards.
+        mean = np.median(estimate, axis=0) * (n_children >= 8)
+        prior = dispersion / (prior_variance(estimate - mean, noise) + 0.02 * noise + 1e-300)
+        prior[:, 0] = 0
+        gram[:, diagonal, diagonal] += prior
+        return np.linalg.solve(gram, (pull + prior * mean)[..., None])[..., 0].T

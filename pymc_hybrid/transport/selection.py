@@ -1,0 +1,262 @@
+"""Choose the maps of one leaf: fit each on some draws, and keep it if it helps on the others."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Concatenate, ParamSpec
+
+import numpy as np
+
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.target import Points
+from pymc_hybrid.transport import affine, conditional, marginal
+from pymc_hybrid.transport.base import (
+    Composition,
+    Map,
+    OnColumns,
+    log_ratio_to_normal,
+    select_columns,
+)
+from pymc_hybrid.transport.parents import (
+    MAX_PARENTS,
+    choose_parents,
+    find_breathing_axes,
+    find_funnel_location,
+)
+
+P = ParamSpec("P")
+
+# Splines fitted to fewer points than this lose to a plain normal.
+MIN_POINTS_FOR_CURVES = 100
+# Every map costs time at each later evaluation, so it must cut the misfit by this share.
+MIN_IMPROVEMENT = 0.02
+# Another pass is unlikely to pay once one has removed less than this share.
+MIN_PASS_IMPROVEMENT = 0.3
+MAX_PASSES = 3
+# Each round of new parents starts over from the raw coordinates.
+MAX_PARENT_ROUNDS = 2
+# Above this misfit, annealing looms, and a second spent on a large covariance is cheap.
+LARGE_MISFIT = 1.5
+# Below this misfit, more evaluations buy accuracy more cheaply than a whole second search does.
+SMALL_MISFIT = 0.05
+# A log scale that varies less than this makes no neck for a curved centre to miss.
+MIN_FUNNEL_RANGE = 0.15
+
+
+def measure_misfit(log_ratio: Array) -> float:
+    """Return the variance of log(posterior / fit) while that is small, but resist outliers.
+
+    A point that the fit misses costs the bridge the same however far out it lies.
+    """
+    return float(np.expm1(np.log1p((log_ratio - np.median(log_ratio)) ** 2).mean()))
+
+
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """How fits are made and judged."""
+
+    redundancy: float  # Draws for each effective draw.
+    from_posterior: bool  # If not, only Ψ and its gradient at the points can be believed.
+    has_gradient: bool
+    good_enough: float  # A misfit at which to stop.
+    rng: np.random.Generator
+
+    def prefers(self, new: Array, old: Array, margin: float = MIN_IMPROVEMENT) -> bool:
+        """Compare two fits by their log(posterior / fit) at the same held-out points.
+
+        Its mean is the Kullback-Leibler divergence, up to a constant, and settles large
+        differences. Its spread, the misfit, is far less noisy between two good fits.
+        """
+        if not np.isfinite(new).all():
+            return False
+        if not np.isfinite(old).all():
+            return True
+        gain = old - new
+        error = gain.std() * np.sqrt(self.redundancy / len(gain))
+        shrinkage = measure_misfit(new) / (measure_misfit(old) + 1e-300)
+        # A far closer fit that spends some mass beyond the draws has found a tail they missed.
+        is_far_closer = shrinkage < 0.5 and gain.mean() > -np.log1p(marginal.MAX_TAIL_SHARE)
+        is_far_worse = shrinkage > 2 and gain.mean() < np.log1p(marginal.MAX_TAIL_SHARE)
+        is_clear = abs(gain.mean()) > 3 * error + 1e-4
+        if (
+            self.from_posterior
+            and is_clear
+            and not (self.has_gradient and (is_far_closer or is_far_worse))
+        ):
+            return bool(gain.mean() > 0)
+        return shrinkage < 1 - margin
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Maps chosen so far, and the training and held-out points after them."""
+
+    maps: tuple[Map, ...]
+    train: Points
+    held_out: Points
+    standard: Standard
+
+    @property
+    def log_ratio(self) -> Array:
+        return log_ratio_to_normal(self.held_out)
+
+    @property
+    def misfit(self) -> float:
+        return measure_misfit(self.log_ratio)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.misfit < self.standard.good_enough and self.train.gradient is not None
+
+    def then(self, step: Map) -> "Fit":
+        train, held_out = step.forward(self.train), step.forward(self.held_out)
+        return replace(self, maps=(*self.maps, step), train=train, held_out=held_out)
+
+    def best_of(self, candidates: Iterable[Map]) -> "Fit":
+        """Add the candidate that helps most, if any does."""
+        best, best_ratio, best_points = None, self.log_ratio, self.held_out
+        for candidate in candidates:
+            points = candidate.forward(self.held_out)
+            ratio = log_ratio_to_normal(points)
+            if self.standard.prefers(ratio, best_ratio):
+                best, best_ratio, best_points = candidate, ratio, points
+        if best is None:
+            return self
+        train = best.forward(self.train)
+        if not all(np.isfinite(array).all() for array in train if array is not None):
+            return self
+        return replace(self, maps=(*self.maps, best), train=train, held_out=best_points)
+
+    def or_else(self, other: "Fit") -> "Fit":
+        return other if self.standard.prefers(other.log_ratio, self.log_ratio) else self
+
+
+def search_maps(start: Fit) -> Fit:
+    """Add maps until the points are normal, or no map helps."""
+    columns = np.arange(start.train.position.shape[1])
+    start = start.then(affine.fit_standardisation(start.train.position))
+    fit = _search_first_pass(start, columns, depth=0)
+    if len(fit.train.position) < MIN_POINTS_FOR_CURVES:
+        return fit
+    is_rough = fit.misfit > SMALL_MISFIT and not fit.is_finished
+    can_turn = 1 < len(columns) <= affine.ALWAYS_DENSE_DIMENSION
+    if is_rough and can_turn and (turn := affine.find_least_normal_axis(start.train)):
+        fit = fit.or_else(_search_first_pass(start.then(Composition(turn)), columns, depth=0))
+    for _ in range(MAX_PASSES - 1):
+        before = fit.misfit
+        fit = _whiten(_straighten(fit, columns), columns)
+        fit = _condition(fit, columns, _choose_parents(fit, columns), depth=0)
+        if fit.misfit > LARGE_MISFIT:
+            fit = fit.best_of(affine.propose_large_dense(fit.train, fit.standard.redundancy))
+        if fit.misfit > (1 - MIN_PASS_IMPROVEMENT) * before:
+            break
+    return fit
+
+
+def _search_first_pass(start: Fit, columns: Array, depth: int) -> Fit:
+    """Try each kind of map on the raw coordinates, whose structure any other map would blur."""
+    white = _whiten(start, columns)
+    if white.is_finished or len(start.train.position) < MIN_POINTS_FOR_CURVES:
+        return white
+    best, straight = white, _straighten(start, columns)
+    if straight is not start:
+        straight = _whiten(straight, columns)
+        best = best.or_else(straight)
+    # Each level of parents costs another search, and models rarely have more than two.
+    if best.is_finished or depth > 1:
+        return best
+    # The strongest parent goes first and alone, since its children can pass for parents too.
+    parents = _choose_parents(white, columns)[:1]
+    if not len(parents):
+        return best
+    location = find_funnel_location(start.train, parents[0], np.setdiff1d(columns, parents))
+    parents = np.r_[parents, location]
+    conditioned = _condition(start, columns, parents, depth)
+    for _ in range(MAX_PARENT_ROUNDS - 1):
+        more = _choose_parents(conditioned, np.setdiff1d(columns, parents))
+        if not len(more) or len(parents) == MAX_PARENTS:
+            break
+        parents = np.r_[parents, more][:MAX_PARENTS]
+        previous, conditioned = conditioned, _condition(start, columns, parents, depth)
+        if previous.or_else(conditioned) is previous:
+            return best.or_else(previous)
+    return best.or_else(conditioned)
+
+
+def _optional(search: Callable[Concatenate[Fit, P], Fit]) -> Callable[Concatenate[Fit, P], Fit]:
+    """Let a search that breaks down, as on draws that span dozens of decades, add nothing."""
+
+    def attempt(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> Fit:
+        try:
+            return search(fit, *args, **kwargs)
+        except np.linalg.LinAlgError:
+            return fit
+
+    return attempt
+
+
+@_optional
+def _whiten(fit: Fit, columns: Array) -> Fit:
+    if fit.is_finished:
+        return fit
+    points = select_columns(fit.train, columns)
+    maps = affine.propose_affine(points, fit.standard.redundancy, fit.standard.rng)
+    fit = fit.best_of(OnColumns(columns, step) for step in maps)
+    if fit.train.gradient is None and len(columns) == fit.train.position.shape[1]:
+        fit = fit.best_of(
+            affine.propose_from_values(fit.train.position, log_ratio_to_normal(fit.train))
+        )
+    return fit
+
+
+@_optional
+def _straighten(fit: Fit, columns: Array) -> Fit:
+    if fit.is_finished:
+        return fit
+    step = marginal.fit_straightening(select_columns(fit.train, columns), fit.standard.redundancy)
+    return fit if step is None else fit.best_of([OnColumns(columns, step)])
+
+
+def _choose_parents(fit: Fit, columns: Array) -> Array:
+    if fit.is_finished or len(columns) < 2:
+        return columns[:0]
+    points = select_columns(fit.train, columns)
+    parents = columns[choose_parents(points, fit.standard.redundancy)]
+    return parents[np.ptp(fit.train.position[:, parents], axis=0) > 0]
+
+
+@_optional
+def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
+    """Make the children normal given their parents, and then the parents normal."""
+    if not len(parents):
+        return fit
+    children, redundancy = np.setdiff1d(columns, parents), fit.standard.redundancy
+
+    def breathe(fit: Fit, parent: int) -> Map:
+        """Return a map that rescales the children along axes that are not coordinates."""
+        axes = find_breathing_axes(fit.train, parent, children)
+        turn = OnColumns(children, affine.Rotation(axes))
+        step = conditional.fit_conditional(
+            turn.forward(fit.train), np.array([parent]), children, redundancy
+        )
+        return Composition([turn, step, OnColumns(children, affine.Rotation(axes.T))])
+
+    fit = fit.best_of(
+        [conditional.fit_conditional(fit.train, parents, children, redundancy, straight=True)]
+    )
+    fit = _whiten(fit, children)
+    steps = [conditional.fit_conditional(fit.train, parents, children, redundancy)]
+    if steps[0].scale_range > MIN_FUNNEL_RANGE:
+        steps.insert(
+            0,
+            conditional.fit_conditional(
+                fit.train, parents, children, redundancy, as_funnel=steps[0]
+            ),
+        )
+    fit = fit.best_of(steps)
+    fit = _whiten(fit, children)
+    if 1 < len(children) <= affine.ALWAYS_DENSE_DIMENSION:
+        for parent in parents[:3]:
+            before = fit
+            if fit.is_finished or (fit := fit.best_of([breathe(fit, parent)])) is before:
+                break
+    return _search_first_pass(_straighten(fit, children), np.sort(parents), depth + 1)

@@ -1,0 +1,120 @@
+"""`hybrid` against exact evidences, from sound draws."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from benchmarks.cases import BEST_PEER_RMSE, FEW_DRAWS, HARD, MANY_DRAWS
+from tests.estimator.runs import assert_right, chained, estimate, normal_case
+
+
+@pytest.mark.parametrize("name", FEW_DRAWS)
+def test_the_papers_experiments(name):
+    case = FEW_DRAWS[name](7)
+    assert_right(estimate(case), case.log_evidence)
+
+
+@pytest.mark.parametrize("name", MANY_DRAWS)
+def test_at_warp_bridge_cost_the_error_is_under_half_the_best_peers(name):
+    case = MANY_DRAWS[name](7)
+    evidence = estimate(case, max_evaluations=8000)
+    assert evidence.n_evaluations <= 8000
+    assert evidence.mcse < BEST_PEER_RMSE[name] / 2
+    assert_right(evidence, case.log_evidence, tolerance=0.003)
+
+
+def test_four_modes_get_leaves_that_tile_the_space():
+    case = HARD["four_modes"](0)
+    draws = case.sample(np.random.default_rng(0), 4000)
+    evidence = estimate(case, draws)
+    assert_right(evidence, case.log_evidence)
+    assert len(evidence.partition) > 1
+    points = case.sample(np.random.default_rng(1), 20_000)
+    inside = np.array([((points > a) & (points <= b)).all(1) for a, b, *_ in evidence.partition])
+    assert (inside.sum(axis=0) == 1).all()
+    np.testing.assert_allclose(evidence.partition.mass, inside.mean(axis=1), atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["regression", "bananas", "two_modes", "heavy_tails"])
+def test_without_a_gradient_it_still_beats_bridge(name):
+    case = MANY_DRAWS[name](7)
+    evidence = estimate(case, gradient=False, max_evaluations=6000, compare_with="bridge")
+    assert evidence.mcse < evidence.estimates.loc["bridge", "mcse"]
+    assert_right(evidence, case.log_evidence)
+
+
+@pytest.mark.parametrize("autocorrelation", [0.0, 0.8])
+def test_the_error_bar_is_honest_when_stopping_on_it(autocorrelation):
+    case, rng = MANY_DRAWS["bananas"](0), np.random.default_rng(0)
+    scores = []
+    for seed in range(20):
+        fresh = case.sample(rng, 3000)
+        moves = rng.random(3000) >= autocorrelation
+        draws = fresh[np.maximum.accumulate(np.where(moves, np.arange(3000), 0))].reshape(
+            3, 1000, -1
+        )
+        evidence = estimate(case, draws, seed=seed, gradient=False, target_mcse=0.004)
+        scores.append((evidence.log_evidence - case.log_evidence) / evidence.mcse)
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.6
+    assert abs(np.mean(scores)) < 0.7
+
+
+@settings(max_examples=10)
+@given(
+    dimension=st.integers(1, 8),
+    correlation=st.floats(-0.99, 0.99),
+    log_scales=st.lists(st.floats(-8, 8), min_size=8, max_size=8),
+    log_evidence=st.sampled_from([0.0, -1e6, 500.0]),
+)
+def test_any_normal_is_exact(dimension, correlation, log_scales, log_evidence):
+    unit = normal_case(chained(dimension, correlation), log_evidence)
+    scales = 10.0 ** np.array(log_scales[:dimension])
+    case = replace(
+        unit,
+        log_density=lambda x: unit.log_density(x / scales) - np.log(scales).sum(),
+        gradient=lambda x: unit.gradient(x / scales) / scales,
+        sample=lambda rng, n: unit.sample(rng, n) * scales,
+    )
+    assert_right(estimate(case), log_evidence, tolerance=0.002)
+
+
+@pytest.mark.parametrize("gradient", [True, False])
+def test_undeclared_walls(gradient):
+    case = replace(
+        normal_case(np.eye(6), 6 * np.log(0.5)),
+        log_density=lambda x: np.where((x > 0).all(1), stats.norm.logpdf(x).sum(1), -np.inf),
+        sample=lambda rng, n: np.abs(rng.standard_normal((n, 6))),
+    )
+    evidence = estimate(case, gradient=gradient)
+    assert_right(evidence, case.log_evidence)
+    assert any("walls" in note for note in evidence.notes) == gradient
+
+
+@pytest.mark.parametrize("beyond", [1.0, 2.8])
+def test_gradients_that_are_nan_in_places(beyond):
+    sound = MANY_DRAWS["bananas"](0)
+    case = replace(sound, gradient=lambda x: np.where(x[:, :1] > beyond, np.nan, sound.gradient(x)))
+    assert_right(estimate(case), case.log_evidence)
+
+
+def test_a_wrong_gradient_is_noticed_and_does_no_harm():
+    sound = MANY_DRAWS["bananas"](0)
+    evidence = estimate(replace(sound, gradient=lambda x: -sound.gradient(x)))
+    assert_right(evidence, sound.log_evidence)
+    assert any("does not match" in note for note in evidence.notes)
+
+
+@pytest.mark.parametrize("name", ["funnel", "skewed_rates"])
+def test_four_hundred_parameters(name):
+    case = MANY_DRAWS[name](0, dimension=400)
+    assert_right(estimate(case), case.log_evidence)
+
+
+def test_a_few_strong_correlations_among_many_parameters():
+    loadings = np.random.default_rng(0).standard_normal((1300, 3))
+    case = normal_case(np.eye(1300) + loadings @ loadings.T / 20)
+    assert_right(estimate(case, max_evaluations=20_000), 0.0, tolerance=0.02)
