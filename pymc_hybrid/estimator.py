@@ -14,7 +14,7 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.sampling import annealing
-from pymc_hybrid.sampling.bridge import Gap, bridge_gap
+from pymc_hybrid.sampling.bridge import BridgeEstimate, solve_bridge
 from pymc_hybrid.sampling.kernels import MAX_LEAPS, Mover
 from pymc_hybrid.sampling.quasi_monte_carlo import N_REPLICATES, Replicates
 from pymc_hybrid.sampling.rejuvenation import repair
@@ -99,10 +99,11 @@ class _Hybrid:
         fault = fault or neck_fault
         if (
             not fault
-            and (edge := vetting.find_open_edge(space, self.sample, self.proposal, rng)) is not None
+            and (edge := vetting.find_truncated_tail(space, self.sample, self.proposal, rng))
+            is not None
         ):
             fault = f"stop short of the posterior's tail in '{self.problem.names[edge]}'"
-        if not fault and len(vetting.find_stranded(space, self.sample, self.proposal, rng)):
+        if not fault and len(vetting.find_undersampled(space, self.sample, self.proposal, rng)):
             fault = "touch a region that they hardly explore"
         if fault:
             self._repair(fault, self.survey.soundings)
@@ -115,7 +116,7 @@ class _Hybrid:
         """Have q widen the necks that the draws stop short of, and return that fault if any."""
         soundings, bent = funnels.survey(self.space, self.sample)
         self.survey = funnels.Survey(soundings, self.survey.bent + bent)
-        self.space.widenings = funnels.widen(self.space, self.sample, soundings)
+        self.space.non_centrings = funnels.widen(self.space, self.sample, soundings)
         if not soundings:
             return None
         name = self.problem.names[soundings[0].neck.parent]
@@ -136,11 +137,11 @@ class _Hybrid:
         self.sample, self.proposal = outcome.sample, outcome.proposal
         self.history.fault, self.history.is_repaired = fault, outcome.settled
 
-    def _weigh_first_batch(self) -> tuple[Replicates, Gap]:
+    def _weigh_first_batch(self) -> tuple[Replicates, BridgeEstimate]:
         at_draws = self.proposal.log_ratio(self.sample.held_out)
         self.at_draws = at_draws.reshape(self.sample.n_held_out_runs, -1)
         unreached = funnels.measure_unreached(self.survey, self.sample, self.proposal, at_draws)
-        self.history.unreached_in_necks = {self.problem.names[k]: unreached[k] for k in unreached}
+        self.history.unreached_in_funnels = {self.problem.names[k]: unreached[k] for k in unreached}
         points = Replicates(self.space, self.proposal, self.rng)
         wanted = min(FIRST_BATCH, 2 * useful_size(self.proposal.dimension))
         points.extend(min(wanted, self.space.remaining))
@@ -151,7 +152,7 @@ class _Hybrid:
             )
         return points, self._bridge(points.log_ratio, self.at_draws)
 
-    def _weigh_more(self, points: Replicates, gap: Gap) -> Gap:
+    def _weigh_more(self, points: Replicates, gap: BridgeEstimate) -> BridgeEstimate:
         """Add points in a few large steps, so that stopping leans little on the error's noise."""
         while (allowance := self._allowance(gap)) >= N_REPLICATES:
             n_points = points.log_ratio.size
@@ -166,7 +167,7 @@ class _Hybrid:
         moves = annealing.N_TUNING_MOVES + 2 * (annealing.MIN_STEPS + 1)
         return self.space.remaining >= moves * annealing.MIN_BATCH * MAX_LEAPS
 
-    def _anneal(self, divergence: float) -> tuple[annealing.Annealer, Gap]:
+    def _anneal(self, divergence: float) -> tuple[annealing.Annealer, BridgeEstimate]:
         mover = Mover(self.space, self.proposal, self.rng)
         annealer = annealing.Annealer(mover, self.sample, divergence)
         self.history.n_annealing_steps = annealer.n_steps
@@ -177,7 +178,7 @@ class _Hybrid:
             if (allowance := self._allowance(gap)) < annealer.least_cost:
                 return annealer, gap
 
-    def _bridge(self, at_proposal: Array, at_draws: Array) -> Gap:
+    def _bridge(self, at_proposal: Array, at_draws: Array) -> BridgeEstimate:
         """Bridge, and add to the error the mass that may lie where neither side has been."""
         if self.sample.points.gradient is None:
             # q is a guess beyond the draws, and chains that q moves seldom go further than it.
@@ -187,11 +188,11 @@ class _Hybrid:
             # A repair leaves what is too small to count as an open edge.
             was_faulty = self.history.fault not in (None, vetting.FEW)
             unexplored = vetting.MIN_OPEN_MASS / 2 if was_faulty else 0.0
-        self.history.unexplored = unexplored + sum(self.history.unreached_in_necks.values())
-        gap = bridge_gap(at_proposal, at_draws)
+        self.history.unexplored = unexplored + sum(self.history.unreached_in_funnels.values())
+        gap = solve_bridge(at_proposal, at_draws)
         return replace(gap, mcse=float(np.hypot(gap.mcse, self.history.unexplored)))
 
-    def _allowance(self, gap: Gap) -> int:
+    def _allowance(self, gap: BridgeEstimate) -> int:
         """Return how many more evaluations may be spent on this estimate."""
         target_mcse = self.budget.target_mcse
         if target_mcse == 0:
@@ -230,7 +231,7 @@ def _choose_good_enough(budget: Budget, dimension: int) -> float:
     return max(wanted, min(dimension / 2500, 1.0)) if is_hurried else wanted
 
 
-def _divergence(gap: Gap) -> float:
+def _divergence(gap: BridgeEstimate) -> float:
     """Return a robust Kullback-Leibler divergence between q and the posterior, both ways added."""
     at_proposal = gap.overlap.at_proposal
     return float(np.median(gap.overlap.at_draws) - np.median(at_proposal[at_proposal > -np.inf]))

@@ -10,7 +10,7 @@ from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.estimate import Budget, Estimate
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.target import Points, Target
-from pymc_hybrid.sampling.bridge import bridge_gap
+from pymc_hybrid.sampling.bridge import solve_bridge
 
 # The standard error is a large-sample one. It starts to mislead with fewer effective draws than
 # this, or with fewer points where the posterior and the proposal both have mass.
@@ -55,7 +55,7 @@ def optimal_bridge(at_proposal: Array, at_draws: Array) -> Estimate:
         )
     # Repeats need not be neighbours, as after resampling, and then autocorrelation misses them.
     n_distinct = at_draws.size**2 / (np.unique(at_draws, return_counts=True)[1] ** 2).sum()
-    gap = bridge_gap(at_proposal[:, None], at_draws, n_distinct)
+    gap = solve_bridge(at_proposal[:, None], at_draws, n_distinct)
     if gap.n_effective_draws < MIN_EFFECTIVE_DRAWS:
         warning = (
             f"The estimate has not converged: it rests on about {gap.n_effective_draws:.0f} "

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Points
-from pymc_hybrid.transport.non_centring import ROUNDING, Neck
+from pymc_hybrid.transport.non_centring import ROUNDING, Funnel
 
 # Screening costs draws × d for each column.
 MAX_SCREENED = 256
@@ -28,11 +28,11 @@ TOLERANCE = 0.01
 
 
 class Shape(NamedTuple):
-    neck: Neck
+    neck: Funnel
     is_bent: bool  # The parent is surely a scale, but the axis is not the straight one fitted.
 
 
-def find_scale_parents(points: Points, redundancy: float) -> Iterator[tuple[int, float]]:
+def find_scale_parents(points: Points, autocorrelation_time: float) -> Iterator[tuple[int, float]]:
     """Yield columns along which other columns' gradients grow, and the direction of the growth."""
     position, _, gradient = points
     assert gradient is not None
@@ -45,7 +45,9 @@ def find_scale_parents(points: Points, redundancy: float) -> Iterator[tuple[int,
     correlation = _standardise(position[:, columns]).T @ _standardise(size) / len(position)
     correlation[np.arange(len(columns)), columns] = 0
     # Four standard errors, and no less than a true neck's weakest children show.
-    correlation[np.abs(correlation) < max(4 * np.sqrt(redundancy / len(position)), 0.1)] = 0
+    correlation[
+        np.abs(correlation) < max(4 * np.sqrt(autocorrelation_time / len(position)), 0.1)
+    ] = 0
     strength = (correlation * np.abs(correlation)).sum(axis=1)
     for row in np.argsort(-np.abs(strength)):
         if strength[row]:
@@ -86,13 +88,13 @@ def fit_shape(space: Space, points: Points, parent: int, side: float, budget: in
     change, depth = push(start)[1], start.position[:, parent] - origin
     axes = _span(change[:, columns], columns, spread)
     centre = start.position.mean(axis=0)
-    along, force = (start.position - centre) @ axes.T, change * spread**2 @ axes.T
+    along, gradient = (start.position - centre) @ axes.T, change * spread**2 @ axes.T
 
-    law = _fit_scaling_law(along, force, change[:, parent], depth)
-    force = force / (np.exp(rate * depth) * np.expm1(rate * step))[:, None]
-    roots, axis, is_linear = _fit_spring(along, force)
-    if law and not is_linear:
-        rate, axis = law
+    identity = _fit_scaling_identity(along, gradient, change[:, parent], depth)
+    gradient = gradient / (np.exp(rate * depth) * np.expm1(rate * step))[:, None]
+    roots, axis, is_linear = _fit_linear_score(along, gradient)
+    if identity and not is_linear:
+        rate, axis = identity
         mouth = at_mouth(points, int(MOUTH_SHARE * len(values)))
         assert mouth.gradient is not None
         scale = np.exp(-rate / 2 * (mouth.position[:, [parent]] - origin))
@@ -101,8 +103,8 @@ def fit_shape(space: Space, points: Points, parent: int, side: float, budget: in
         roots = np.linalg.cholesky(scores.T @ scores / len(scores)).T
     if not len(roots) or rate * side <= 0:
         return None
-    neck = Neck(parent, rate, origin, roots @ axes, roots @ (axes @ centre + axis))
-    return Shape(neck, is_bent=bool(is_steady and not is_linear and not law))
+    neck = Funnel(parent, rate, origin, roots @ axes, roots @ (axes @ centre + axis))
+    return Shape(neck, is_bent=bool(is_steady and not is_linear and not identity))
 
 
 def at_mouth(points: Points, count: int) -> Points:
@@ -121,37 +123,39 @@ def _standardise(values: Array) -> Array:
     return np.nan_to_num((values - values.mean(axis=0)) / values.std(axis=0))
 
 
-def _span(force: Array, columns: Array, spread: Array) -> Array:
+def _span(gradient: Array, columns: Array, spread: Array) -> Array:
     """Return the combinations of coordinates on which the forces act, as (axis, d)."""
-    _, sizes, found = np.linalg.svd(force * spread[columns], full_matrices=False)
+    _, sizes, found = np.linalg.svd(gradient * spread[columns], full_matrices=False)
     found = found[sizes > ROUNDING * sizes[0]]
     axes = np.zeros((len(found), len(spread)))
     axes[:, columns] = found / spread[columns]
     return axes
 
 
-def _fit_spring(along: Array, force: Array) -> tuple[Array, Array, bool]:
+def _fit_linear_score(along: Array, gradient: Array) -> tuple[Array, Array, bool]:
     """Fit force = −RᵀR (along − axis). Return R, the axis, and whether that is exact."""
-    mean = force.mean(axis=0)
-    stiffness = -np.linalg.lstsq(along, force)[0]
-    values, vectors = np.linalg.eigh((stiffness + stiffness.T) / 2)
+    mean = gradient.mean(axis=0)
+    precision = -np.linalg.lstsq(along, gradient)[0]
+    values, vectors = np.linalg.eigh((precision + precision.T) / 2)
     # The true matrix is symmetric, so its asymmetry measures the noise along each vector.
-    noise = np.linalg.norm((stiffness - stiffness.T) @ vectors, axis=0) / 2
-    is_stiff = values > np.maximum(noise, ROUNDING**2 * np.abs(values).max())
-    values, vectors = values[is_stiff], vectors[:, is_stiff]
-    is_exact = np.linalg.norm(force - mean + along @ stiffness) < TOLERANCE * np.linalg.norm(force)
+    noise = np.linalg.norm((precision - precision.T) @ vectors, axis=0) / 2
+    is_resolved = values > np.maximum(noise, ROUNDING**2 * np.abs(values).max())
+    values, vectors = values[is_resolved], vectors[:, is_resolved]
+    is_exact = np.linalg.norm(gradient - mean + along @ precision) < TOLERANCE * np.linalg.norm(
+        gradient
+    )
     return (vectors * np.sqrt(values)).T, vectors @ (mean @ vectors / values), bool(is_exact)
 
 
-def _fit_scaling_law(
-    along: Array, force: Array, on_parent: Array, depth: Array
+def _fit_scaling_identity(
+    along: Array, gradient: Array, on_parent: Array, depth: Array
 ) -> tuple[float, Array] | None:
     """Return the rate and the axis, if on_parent = rate / 2 × (along − axis) · force.
 
     That holds for every location-scale prior, up to a smooth term from the scale's own prior.
     """
     smooth = np.vander(_standardise(depth), 4)
-    design = np.column_stack([(along * force).sum(axis=1), -force, smooth])
+    design = np.column_stack([(along * gradient).sum(axis=1), -gradient, smooth])
     terms = np.linalg.lstsq(design, on_parent)[0]
     rough = on_parent - smooth @ np.linalg.lstsq(smooth, on_parent)[0]
     if np.linalg.norm(on_parent - design @ terms) < TOLERANCE * np.linalg.norm(rough):

@@ -17,7 +17,12 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Points
 from pymc_hybrid.sampling.sample import Sample
-from pymc_hybrid.transport.non_centring import Neck, Widening, are_independent, fit_widenings
+from pymc_hybrid.transport.non_centring import (
+    Funnel,
+    NonCentring,
+    are_independent,
+    fit_non_centrings,
+)
 from pymc_hybrid.transport.proposal import Proposal
 
 # A sounding costs a few hundred evaluations, so stop after this many vain candidates in a row.
@@ -34,14 +39,14 @@ MAX_OPEN_POWER = 3.0
 class Sounding(NamedTuple):
     """Points in a neck beyond every draw, and the posterior mass that each stands for."""
 
-    neck: Neck
+    neck: Funnel
     points: Points
     mass: Array
 
 
 class Survey(NamedTuple):
     soundings: list[Sounding]  # Of the necks that hold more than chance would leave, fullest first.
-    bent: list[Neck]  # Soundings leave such a neck, and so cannot tell what it holds.
+    bent: list[Funnel]  # Soundings leave such a neck, and so cannot tell what it holds.
 
 
 def survey(space: Space, sample: Sample) -> Survey:
@@ -51,7 +56,7 @@ def survey(space: Space, sample: Sample) -> Survey:
     # A tight budget must go mostly to the estimate itself.
     reserve = space.remaining * 3 // 4 + N_SOUNDINGS * N_DEPTHS
     soundings, bent, n_duds = [], [], 0
-    for parent, side in funnel_shape.find_scale_parents(points, sample.redundancy):
+    for parent, side in funnel_shape.find_scale_parents(points, sample.autocorrelation_time):
         nearest_first = points.take(np.argsort(-side * points.position[:, parent]))
         n_duds += 1
         # A parent that is no scale at all can leave the fits singular.
@@ -73,13 +78,13 @@ def survey(space: Space, sample: Sample) -> Survey:
     return Survey(sorted(soundings, key=lambda sounding: -sounding.mass.sum()), bent)
 
 
-def widen(space: Space, sample: Sample, soundings: list[Sounding]) -> list[Widening]:
+def widen(space: Space, sample: Sample, soundings: list[Sounding]) -> list[NonCentring]:
     """Return maps for as many of the necks as can be widened together."""
-    necks: list[Neck] = []
+    necks: list[Funnel] = []
     for sounding in soundings:
         if not necks or are_independent([*necks, sounding.neck]):
             necks.append(sounding.neck)
-    return fit_widenings(space.keep_sound_gradients(sample.points), necks) if necks else []
+    return fit_non_centrings(space.keep_sound_gradients(sample.points), necks) if necks else []
 
 
 def seed(
@@ -106,9 +111,9 @@ def measure_unreached(
     return unreached
 
 
-def _sound(space: Space, points: Points, neck: Neck) -> Sounding:
+def _sound(space: Space, points: Points, neck: Funnel) -> Sounding:
     """Weigh copies of the neck's mouth, laid end to end beyond the last draw."""
-    (widening,) = fit_widenings(points, [neck])
+    (widening,) = fit_non_centrings(points, [neck])
     values = points.position[:, neck.parent]
     width = values[0] - values[int(MOUTH_SHARE * len(values))]
     mouth = widening.forward(funnel_shape.at_mouth(points, N_SOUNDINGS)._replace(gradient=None))
@@ -121,7 +126,7 @@ def _sound(space: Space, points: Points, neck: Neck) -> Sounding:
     return Sounding(neck, deeper, weight * MOUTH_SHARE / N_SOUNDINGS)
 
 
-def _extrapolate(neck: Neck, points: Points) -> float:
+def _extrapolate(neck: Funnel, points: Points) -> float:
     """Return the mass beyond the draws, if that below a scale s goes on as a power of s.
 
     The power is the mean gradient in log s, which stays true where draws are too scarce.

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from pymc_hybrid.checks.diagnostics import pareto_k
 from pymc_hybrid.checks.vetting import FEW
-from pymc_hybrid.sampling.bridge import Gap
+from pymc_hybrid.sampling.bridge import BridgeEstimate
 
 # With fewer points where both sides have mass, the standard error itself is a guess.
 MIN_SHARED_POINTS = 25
@@ -36,7 +36,9 @@ class History:
     has_lone_mode: bool = False
     gradient_fault: str | None = None
     n_annealing_steps: int = 0
-    unreached_in_necks: dict[str, float] = field(default_factory=dict)  # Mass, by scale parameter.
+    unreached_in_funnels: dict[str, float] = field(
+        default_factory=dict
+    )  # Mass, by scale parameter.
     unexplored: float = 0.0  # All the mass that neither side may have seen; part of the error.
 
     @property
@@ -45,11 +47,11 @@ class History:
         return 1.05 * self.unexplored
 
 
-def sides_disagree(gap: Gap) -> bool:
+def sides_disagree(gap: BridgeEstimate) -> bool:
     return gap.disagreement > HARMLESS_DISAGREEMENT
 
 
-def find_warnings(gap: Gap, history: History, divergent_share: float) -> tuple[str, ...]:
+def find_warnings(gap: BridgeEstimate, history: History, divergent_share: float) -> tuple[str, ...]:
     warnings = []
     weights = gap.overlap.at_proposal
     # Sound draws make up for a tail that q lacks. Draws that we made with q's help may not.
@@ -86,7 +88,7 @@ def find_warnings(gap: Gap, history: History, divergent_share: float) -> tuple[s
         warnings.append(
             f"The standard error is {gap.mcse:.2f} nats, too large to rely on. {MORE_EFFORT}"
         )
-    for name, mass in history.unreached_in_necks.items():
+    for name, mass in history.unreached_in_funnels.items():
         if mass > MAX_UNREACHED_MASS:
             warnings.append(
                 f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, perhaps "
@@ -107,7 +109,7 @@ def find_warnings(gap: Gap, history: History, divergent_share: float) -> tuple[s
     return tuple(warnings)
 
 
-def find_notes(gap: Gap, history: History, target_mcse: float) -> tuple[str, ...]:
+def find_notes(gap: BridgeEstimate, history: History, target_mcse: float) -> tuple[str, ...]:
     notes = []
     if history.fault and history.is_repaired:
         notes.append(

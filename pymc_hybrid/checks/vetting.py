@@ -52,7 +52,7 @@ def find_fault(problem: Problem, sample: Sample) -> str | None:
     return NOT_POSTERIOR if sample.violates_stein_identities() else None
 
 
-def find_open_edge(
+def find_truncated_tail(
     space: Space, sample: Sample, proposal: Proposal, rng: np.random.Generator
 ) -> int | None:
     """Return a coordinate with far more mass beyond the draws than chance would leave.
@@ -87,7 +87,7 @@ def unreached_level(at_draws: Array) -> float:
     return float(middle + UNREACHED_LOG_RATIO + 2.5 * (high - low))
 
 
-def find_stranded(
+def find_undersampled(
     space: Space, sample: Sample, proposal: Proposal, rng: np.random.Generator
 ) -> Array:
     """Return the rows of draws that have a typical density, yet lie where q would never go.

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_hybrid.core.bounds import Unbounded
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.target import Points, Target
-from pymc_hybrid.transport.non_centring import Widening
+from pymc_hybrid.transport.non_centring import NonCentring
 
 # Gradients may be missing at this share of the draws; more would hide a region from the fit.
 MAX_MISSING_GRADIENTS = 0.01
@@ -22,7 +22,7 @@ class Space:
         self.lower, self.upper = np.where(self.discrete[:, None], problem.bounds, whole_line).T
         # A discrete coordinate makes the density jump, and no gradient shows that.
         self.uses_gradient = problem.density.has_gradient and not self.discrete.any()
-        self.widenings: list[Widening] = []  # Of the necks that draws have stopped short of.
+        self.non_centrings: list[NonCentring] = []  # Of the necks that draws have stopped short of.
         self._target, self._max_evaluations = target, max_evaluations
 
     @property

@@ -22,7 +22,7 @@ MAX_EXPANDED_ERROR = 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Gap:
+class BridgeEstimate:
     log_evidence: float
     mcse: float
     overlap: Overlap
@@ -31,7 +31,7 @@ class Gap:
     disagreement: float  # How far the draws pull the estimate, in nats, if not by chance; else 0.
 
 
-def bridge_gap(at_proposal: Array, at_draws: Array, n_distinct: float = np.inf) -> Gap:
+def solve_bridge(at_proposal: Array, at_draws: Array, n_distinct: float = np.inf) -> BridgeEstimate:
     """Estimate log Z from log(unnormalised posterior / proposal) on both sides.
 
     ``at_proposal`` is (replicate, point): rows are independent, while a row's points may be
@@ -94,7 +94,7 @@ def bridge_gap(at_proposal: Array, at_draws: Array, n_distinct: float = np.inf) 
     variance += roughness / (2 * n_effective * at_proposal.size)
     # Where the sides do not meet, these expansions explode. The truth is still between them.
     widest = max(np.median(at_draws) - at_proposal.max(), 0.0) / 2 + MAX_EXPANDED_ERROR
-    return Gap(
+    return BridgeEstimate(
         log_evidence=log_evidence,
         mcse=float(np.fmin(np.sqrt(variance), widest)),
         overlap=Overlap(at_proposal.ravel() - log_evidence, at_draws.ravel() - log_evidence),

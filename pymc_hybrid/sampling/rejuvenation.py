@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_hybrid.checks import funnels
-from pymc_hybrid.checks.vetting import find_open_edge, find_stranded
+from pymc_hybrid.checks.vetting import find_truncated_tail, find_undersampled
 from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Points
 from pymc_hybrid.sampling.kernels import Mover, Particles, scatter
 from pymc_hybrid.sampling.sample import Sample, useful_size
 from pymc_hybrid.transport.proposal import Proposal
-from pymc_hybrid.transport.selection import measure_misfit
+from pymc_hybrid.transport.selection import log_weight_variance
 from pymc_hybrid.transport.tree import grow_tree
 
 MAX_CHAINS = 240
@@ -66,11 +66,11 @@ def repair(
         is_exact = jump_rate > GOOD_JUMP_RATE
         standard = sample.standard(good_enough, rng, from_posterior=is_exact or not has_drifted)
         proposal = mover.proposal = grow_tree(sample.region(space), standard)
-        misfit = measure_misfit(proposal.log_ratio(sample.held_out))
+        misfit = log_weight_variance(proposal.log_ratio(sample.held_out))
         # While refitting still halves the misfit, another round pays for itself.
         is_still = is_exact or (not has_drifted and misfit > last_misfit / 2)
-        is_covered = is_still and not len(find_stranded(space, sample, proposal, rng))
-        if is_covered and find_open_edge(space, sample, proposal, rng) is None:
+        is_covered = is_still and not len(find_undersampled(space, sample, proposal, rng))
+        if is_covered and find_truncated_tail(space, sample, proposal, rng) is None:
             return Repair(sample, proposal, settled=True)
         last_misfit = misfit
     return Repair(sample, proposal, settled=False)
@@ -80,7 +80,7 @@ def _choose_starts(
     space: Space, sample: Sample, proposal: Proposal, n_chains: int, rng: np.random.Generator
 ) -> Points:
     starts = sample.points.take(np.resize(rng.permutation(len(sample)), n_chains))
-    if not len(stranded := find_stranded(space, sample, proposal, rng)):
+    if not len(stranded := find_undersampled(space, sample, proposal, rng)):
         return starts
     position = sample.points.position
     n_copies = n_chains // 6  # Enough for the tree to give them a leaf, if they stay.

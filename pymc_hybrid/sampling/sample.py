@@ -9,7 +9,7 @@ from pymc_hybrid.checks.diagnostics import violates_stein_identities
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Points
-from pymc_hybrid.transport.selection import Standard
+from pymc_hybrid.transport.selection import FitContext
 from pymc_hybrid.transport.tree import Region
 
 # Enough runs for their means to give a variance, each still long against autocorrelation.
@@ -54,7 +54,7 @@ class Sample:
         return np.clip(np.minimum(*sizes), 1, len(self) ** 2 / (counts**2).sum())
 
     @property
-    def redundancy(self) -> float:
+    def autocorrelation_time(self) -> float:
         """Draws for each effective draw."""
         return len(self) / float(np.median(self.n_effective))
 
@@ -68,15 +68,17 @@ class Sample:
         train = self.points.take(~self._is_held_out) if hold_out else self.points
         held_out = self.held_out._replace(gradient=None)
         train = space.keep_sound_gradients(train)
-        return Region(space.lower, space.upper, space.discrete, train, held_out, space.widenings)
+        return Region(
+            space.lower, space.upper, space.discrete, train, held_out, space.non_centrings
+        )
 
     def standard(
         self, good_enough: float, rng: np.random.Generator, *, from_posterior: bool
-    ) -> Standard:
+    ) -> FitContext:
         if not from_posterior:
             good_enough = max(good_enough, GOOD_ENOUGH_TO_MOVE)
         has_gradient = self.points.gradient is not None
-        return Standard(self.redundancy, from_posterior, has_gradient, good_enough, rng)
+        return FitContext(self.autocorrelation_time, from_posterior, has_gradient, good_enough, rng)
 
     @property
     def _is_held_out(self) -> Array:

@@ -109,7 +109,9 @@ def find_least_normal_axis(points: Points) -> list[Map]:
     return [white, Rotation(np.eye(len(mirror)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror))]
 
 
-def propose_affine(points: Points, redundancy: float, rng: np.random.Generator) -> Iterator[Affine]:
+def propose_affine(
+    points: Points, autocorrelation_time: float, rng: np.random.Generator
+) -> Iterator[Affine]:
     """Yield whitening maps, from the plainest to the freest, for held-out points to judge."""
     fit = _Moments(points)
     yield fit.diagonal()
@@ -117,14 +119,14 @@ def propose_affine(points: Points, redundancy: float, rng: np.random.Generator) 
     if dimension > ALWAYS_DENSE_DIMENSION:
         yield from fit.low_rank(rng)
     elif dimension > 1:
-        yield from fit.dense(redundancy)
+        yield from fit.dense(autocorrelation_time)
 
 
-def propose_large_dense(points: Points, redundancy: float) -> Iterator[Affine]:
+def propose_large_dense(points: Points, autocorrelation_time: float) -> Iterator[Affine]:
     """Yield the full covariances that `propose_affine` found too costly to try first."""
     n_points, dimension = points.position.shape
     if ALWAYS_DENSE_DIMENSION < dimension <= min(MAX_DENSE_DIMENSION, n_points - 2):
-        yield from _Moments(points).dense(redundancy)
+        yield from _Moments(points).dense(autocorrelation_time)
 
 
 def propose_from_values(position: Array, log_ratio: Array) -> Iterator[Affine]:
@@ -181,7 +183,7 @@ class _Moments:
         directions = vectors if subspace is None else subspace @ vectors
         return self._affine(directions, np.sqrt(np.maximum(values, 1e-12 * values.max())))
 
-    def dense(self, redundancy: float) -> Iterator[Affine]:
+    def dense(self, autocorrelation_time: float) -> Iterator[Affine]:
         position, gradient = self.position, self.gradient
         n_points, dimension = position.shape
         precision = _estimate_precision(position, gradient)
@@ -190,10 +192,10 @@ class _Moments:
         else:
             products = ((gradient + position @ precision) ** 2).T @ position**2
             noise = (products + products.T) / (4 * n_points**2)
-        yield self.whitening(_shrink_off_diagonal(precision, noise * redundancy))
+        yield self.whitening(_shrink_off_diagonal(precision, noise * autocorrelation_time))
         if gradient is None:
             covariance = position.T @ position / n_points + 1e-10 * np.eye(dimension)
-            noise = np.full_like(covariance, redundancy / n_points)
+            noise = np.full_like(covariance, autocorrelation_time / n_points)
             yield self.whitening(np.linalg.inv(_shrink_off_diagonal(covariance, noise)))
         yield self.whitening(precision)
 

@@ -22,8 +22,8 @@ MAX_LOG_SCALE = 30.0
 SETTLED_STEP = 0.1
 MAX_ITERATIONS = 12
 # A penalty on the log scale's bending, worth about one draw: it goes straight where draws are few.
-SCALE_STIFFNESS = 1.0
-NOISY_STIFFNESS = 30.0  # The same for a fit that has sampling noise.
+SCALE_PENALTY = 1.0
+NOISY_PENALTY = 30.0  # The same for a fit that has sampling noise.
 MEAN_LOG_NORMAL = -0.635  # E log|z| for a standard normal z.
 
 
@@ -76,7 +76,7 @@ class Conditional:
 
     def forward(self, points: Points) -> Points:
         design, slopes = _evaluate(self.curves, points.position[:, self.parents])
-        wide = _widen(design, self.funnel)
+        wide = _with_funnel_terms(design, self.funnel)
         children = select_columns(points, self.children)
         log_scale = _bounded(design @ self.log_scale)
         scale = np.exp(log_scale)
@@ -84,15 +84,19 @@ class Conditional:
         gradient = None
         if points.gradient is not None and children.gradient is not None:
             # The log density's derivative with respect to each term of the design.
-            pull = children.gradient @ self.centre.T
+            linear_term = children.gradient @ self.centre.T
             if self.funnel is not None:
-                pull, curved = np.hsplit(pull, 2)
+                linear_term, curved = np.hsplit(linear_term, 2)
                 curved = curved * wide[:, [design.shape[1]]]
-                pull = pull + curved + np.outer((curved * design).sum(axis=1), self.funnel)
-            pull += (children.gradient * offset + 1) @ self.log_scale.T
+                linear_term = (
+                    linear_term + curved + np.outer((curved * design).sum(axis=1), self.funnel)
+                )
+            linear_term += (children.gradient * offset + 1) @ self.log_scale.T
             gradient = replace_columns(points.gradient, self.children, children.gradient * scale)
             starts = _first_terms(self.curves) - 1
-            gradient[:, self.parents] += np.add.reduceat(pull[:, 1:] * slopes, starts, axis=1)
+            gradient[:, self.parents] += np.add.reduceat(
+                linear_term[:, 1:] * slopes, starts, axis=1
+            )
         position = replace_columns(points.position, self.children, offset / scale)
         return Points(position, points.log_density + log_scale.sum(axis=1), gradient)
 
@@ -100,7 +104,7 @@ class Conditional:
         design, _ = _evaluate(self.curves, position[:, self.parents])
         log_scale = _bounded(design @ self.log_scale)
         children = position.take(self.children, axis=1) * np.exp(log_scale)
-        children += _widen(design, self.funnel) @ self.centre
+        children += _with_funnel_terms(design, self.funnel) @ self.centre
         return replace_columns(position, self.children, children), log_scale.sum(axis=1)
 
 
@@ -108,7 +112,7 @@ def fit_conditional(
     points: Points,
     parents: Array,
     children: Array,
-    redundancy: float,
+    autocorrelation_time: float,
     *,
     straight: bool = False,
     rounded: bool = False,
@@ -126,9 +130,9 @@ def fit_conditional(
     curves = [_Curves(points.position[:, parent], n_knots, rounded) for parent in parents]
     design, _ = _evaluate(curves, points.position[:, parents])
     position, _, gradient = select_columns(points, children)
-    regression = _Regression(design, redundancy)
+    regression = _Regression(design, autocorrelation_time)
     roughness = block_diag(0, *(curve.roughness for curve in curves))
-    stiffness = roughness * (NOISY_STIFFNESS if gradient is None else SCALE_STIFFNESS)
+    penalty = roughness * (NOISY_PENALTY if gradient is None else SCALE_PENALTY)
 
     def fit_centre(offset: Array, variance: Array, *, shrink: bool) -> tuple[Array, Array]:
         """Return the centre's coefficients, and the new offsets from it."""
@@ -138,10 +142,10 @@ def fit_conditional(
         if funnel is None:
             centre = regression.fit(response, precision, shrink=shrink)
             return centre, position - design @ centre
-        wide = _widen(design, funnel)
+        wide = _with_funnel_terms(design, funnel)
         terms = np.r_[0, _first_terms(curves), design.shape[1] : wide.shape[1]]
         centre = np.zeros((wide.shape[1], len(children)))
-        centre[terms] = _Regression(wide[:, terms], redundancy).fit(response, precision)
+        centre[terms] = _Regression(wide[:, terms], autocorrelation_time).fit(response, precision)
         return centre, position - wide @ centre
 
     def typical_log_variance() -> Array | None:
@@ -157,7 +161,7 @@ def fit_conditional(
             size = np.log(np.abs(gradient) + 1e-3 * np.abs(gradient).mean(axis=0) + 1e-300)
             ones = np.ones_like(size)
             log_scale = regression.fit(
-                MEAN_LOG_NORMAL - size, ones, NOISY_STIFFNESS * roughness, shrink=True
+                MEAN_LOG_NORMAL - size, ones, NOISY_PENALTY * roughness, shrink=True
             )
     else:
         log_scale, offset = as_funnel.log_scale, position - design @ as_funnel.centre
@@ -175,7 +179,7 @@ def fit_conditional(
             score, curvature = squares - slopes, 2 * (squares + slopes) + 1e-3
         previous = log_scale
         response = design @ log_scale + score / curvature
-        log_scale = regression.fit(response, curvature, stiffness, shrink=is_last)
+        log_scale = regression.fit(response, curvature, penalty, shrink=is_last)
         variance, funnel = np.exp(2 * _bounded(design @ log_scale)), typical_log_variance()
         centre, offset = fit_centre(offset, variance, shrink=is_last)
         if is_last:
@@ -206,7 +210,7 @@ def _first_terms(curves: list[_Curves]) -> Array:
     return np.cumsum([1] + [curve.size for curve in curves[:-1]])
 
 
-def _widen(design: Array, funnel: Array | None) -> Array:
+def _with_funnel_terms(design: Array, funnel: Array | None) -> Array:
     if funnel is None:
         return design
     return np.hstack([design, design * np.exp(_bounded(design @ funnel))[:, None]])
@@ -219,8 +223,8 @@ def _bounded(log_scale: Array) -> Array:
 class _Regression:
     """One regression for each child, on a design that they share."""
 
-    def __init__(self, design: Array, redundancy: float) -> None:
-        self._design, self._redundancy = design, redundancy
+    def __init__(self, design: Array, autocorrelation_time: float) -> None:
+        self._design, self._autocorrelation_time = design, autocorrelation_time
         self._upper = np.triu_indices(design.shape[1])
         columns = np.ascontiguousarray(design.T)
         self._products = columns[self._upper[0]] * columns[self._upper[1]]
@@ -236,16 +240,18 @@ class _Regression:
         diagonal = np.arange(n_terms)
         gram[:, diagonal, diagonal] *= 1 + 1e-11  # Against parents that move together.
         gram += penalty
-        pull = (response * weight).T @ self._design
-        estimate = np.linalg.solve(gram, pull[..., None])[..., 0]
+        linear_term = (response * weight).T @ self._design
+        estimate = np.linalg.solve(gram, linear_term[..., None])[..., 0]
         if not shrink:
             return estimate.T
         residual = response - self._design @ estimate.T
-        dispersion = (residual * residual * weight).mean(axis=0)[:, None] * self._redundancy
+        dispersion = (residual * residual * weight).mean(axis=0)[
+            :, None
+        ] * self._autocorrelation_time
         noise = np.abs(np.einsum("cii->ci", np.linalg.inv(gram))) * dispersion
         # With fewer children their median is itself too noisy to shrink towards.
         mean = np.median(estimate, axis=0) * (n_children >= 8)
         prior = dispersion / (prior_variance(estimate - mean, noise) + 0.02 * noise + 1e-300)
         prior[:, 0] = 0
         gram[:, diagonal, diagonal] += prior
-        return np.linalg.solve(gram, (pull + prior * mean)[..., None])[..., 0].T
+        return np.linalg.solve(gram, (linear_term + prior * mean)[..., None])[..., 0].T

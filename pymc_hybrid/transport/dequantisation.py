@@ -1,4 +1,4 @@
-"""Straighten discrete coordinates, whose density is constant on each unit cell."""
+"""Gaussianise dequantised coordinates, whose density is constant around each integer."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -12,7 +12,7 @@ MAX_BINS = 64
 N_TAIL_BINS = 40
 
 
-class Cells:
+class Dequantisation:
     """Per coordinate, Φ⁻¹ of the distribution function of a histogram on whole cells."""
 
     def __init__(self, position: Array, lower: Array, upper: Array) -> None:

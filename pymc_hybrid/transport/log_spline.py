@@ -46,7 +46,7 @@ class Curve(NamedTuple):
 class BinnedDraws:
     """Counts and gradients, shared linearly between neighbouring nodes, as (d, node) arrays."""
 
-    def __init__(self, place: Array, slopes: Array | None, redundancy: float) -> None:
+    def __init__(self, place: Array, slopes: Array | None, autocorrelation_time: float) -> None:
         """Take (draw, d) places on the grid, each column sorted, and the log density's slopes."""
         dimension = place.shape[1]
         node = np.clip(place, 0, N_NODES - 2).astype(np.intp)
@@ -58,9 +58,9 @@ class BinnedDraws:
             shares = upper_share if values is None else upper_share * values
             upper = np.bincount(index, shares, size)
             summed = np.bincount(index, values, size) - upper + np.roll(upper, 1)
-            return summed.reshape(dimension, N_NODES) / redundancy
+            return summed.reshape(dimension, N_NODES) / autocorrelation_time
 
-        self._place, self._slopes, self._redundancy = place, slopes, redundancy
+        self._place, self._slopes, self._autocorrelation_time = place, slopes, autocorrelation_time
         self._counts = total(None)
         self._slope = self._weight = np.zeros_like(self._counts)
         if slopes is None:
@@ -80,18 +80,18 @@ class BinnedDraws:
     def fit_spline(self) -> Curve:
         log_mean = np.log(self._counts @ _SMOOTHER.T + 0.01)
         slope_hessian = self._weight @ _SLOPE_PRODUCTS
-        slope_pull = (self._weight * self._slope) @ _SLOPES
+        slope_term = (self._weight * self._slope) @ _SLOPES
         ceiling = np.log(self._counts.sum(axis=1, keepdims=True))
         penalty = np.full(len(log_mean), PENALTIES[1])
         # Poisson regression by Newton's method, which from smoothed counts needs few steps.
         for iteration in range(6):
             mean = np.exp(log_mean) * _TRAPEZOID
             hessian = (mean @ _BASIS_PRODUCTS + slope_hessian).reshape(-1, *_ROUGHNESS.shape)
-            pull = (mean * log_mean + self._counts - mean) @ _BASIS + slope_pull
+            linear_term = (mean * log_mean + self._counts - mean) @ _BASIS + slope_term
             if iteration == 3:
-                penalty, freedom = _choose_penalty(hessian, pull)
+                penalty, freedom = _choose_penalty(hessian, linear_term)
             system = hessian + penalty[:, None, None] * _ROUGHNESS + _jitter(hessian)
-            coefficients = np.linalg.solve(system, pull[..., None])[..., 0]
+            coefficients = np.linalg.solve(system, linear_term[..., None])[..., 0]
             log_mean = np.clip(coefficients @ _BASIS.T, -50, ceiling)
         slope = coefficients @ _SLOPES.T
         criterion = self._deviance(log_mean, slope) + 2 * freedom
@@ -119,7 +119,7 @@ class BinnedDraws:
             variance = ((inward_slopes[:size] - mean) ** 2 * is_new).sum(axis=0) / (count - 1)
             steepest = np.maximum(mean + 2 * np.sqrt(variance / count), 1e-6)
             node = np.clip(depth[size].round(), 0, N_NODES - 1).astype(int)
-            height, seen = fitted[columns, node], size / self._redundancy
+            height, seen = fitted[columns, node], size / self._autocorrelation_time
             is_open = np.exp(height) / steepest > 1.3 * seen + 3 * np.sqrt(seen)
             line = height[:, None] + steepest[:, None] * (np.arange(N_NODES) - node[:, None])
             np.copyto(log_density, line, where=is_open[:, None] & (line < height[:, None]))
@@ -156,14 +156,14 @@ def _jitter(hessian: Array) -> Array:
     return 1e-12 * size[:, None, None] * np.eye(hessian.shape[1])
 
 
-def _choose_penalty(hessian: Array, pull: Array) -> tuple[Array, Array]:
+def _choose_penalty(hessian: Array, linear_term: Array) -> tuple[Array, Array]:
     """Return each coordinate's best penalty, and the degrees of freedom that it leaves."""
     criteria, freedoms = [], []
     for penalty in PENALTIES:
         inverse = np.linalg.inv(hessian + penalty * _ROUGHNESS + _jitter(hessian))
-        coefficients = np.einsum("dij,dj->di", inverse, pull)
+        coefficients = np.einsum("dij,dj->di", inverse, linear_term)
         freedoms.append(np.einsum("dij,dij->d", inverse, hessian))
         curved = np.einsum("dij,dj->di", hessian, coefficients)
-        criteria.append((coefficients * (curved - 2 * pull)).sum(axis=1) + 2 * freedoms[-1])
+        criteria.append((coefficients * (curved - 2 * linear_term)).sum(axis=1) + 2 * freedoms[-1])
     best = np.argmin(criteria, axis=0)
     return PENALTIES[best], np.choose(best, freedoms)

@@ -1,4 +1,4 @@
-"""Straighten each coordinate: a monotone map that makes its marginal normal.
+"""Marginal Gaussianisation (Chen and Gopinath, 2000): make each coordinate normal on its own.
 
 The marginal is fitted on an arcsinh scale, where polynomial tails are straight lines.
 """
@@ -24,7 +24,7 @@ DENSITY_FLOOR = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class _Ruler:
+class _ArcsinhGrid:
     """For each coordinate, a scale on which the draws run from node 0 to the last node."""
 
     centre: Array
@@ -33,7 +33,7 @@ class _Ruler:
     step: Array
 
     def measure(self, position: Array) -> tuple[Array, Array, Array]:
-        """Return the place on the ruler, d position / d place, and the slope of its log."""
+        """Return the place on the grid, d position / d place, and the slope of its log."""
         standard = (position - self.centre) / self.scale
         cosh = np.sqrt(1 + standard * standard)
         place = (np.arcsinh(standard) - self.start) / self.step
@@ -45,16 +45,16 @@ class _Ruler:
         width = np.sqrt(1 + standard * standard) * (self.scale * self.step)
         return self.centre + self.scale * standard, width
 
-    def select(self, columns: Array) -> "_Ruler":
-        return _Ruler(*(v[columns] for v in (self.centre, self.scale, self.start, self.step)))
+    def select(self, columns: Array) -> "_ArcsinhGrid":
+        return _ArcsinhGrid(*(v[columns] for v in (self.centre, self.scale, self.start, self.step)))
 
 
-class Straightening:
-    """Per coordinate, a function of the place on a ruler whose slope is piecewise linear."""
+class MarginalGaussianisation:
+    """Per coordinate, a function of the place on a grid whose slope is piecewise linear."""
 
-    def __init__(self, ruler: _Ruler, slope: Array, anchor: Array) -> None:
+    def __init__(self, grid: _ArcsinhGrid, slope: Array, anchor: Array) -> None:
         """Take the (d, node) slopes, and the values that the map should have at the nodes."""
-        self._ruler = ruler
+        self._grid = grid
         value = np.zeros_like(slope)
         value[:, 1:] = np.cumsum(slope[:, 1:] + slope[:, :-1], axis=1) / 2
         middle = np.abs(anchor).argmin(axis=1, keepdims=True)
@@ -67,7 +67,7 @@ class Straightening:
         self._first_cell = np.arange(len(slope)) * (slope.shape[1] + 1)
 
     def forward(self, points: Points) -> Points:
-        place, width, width_slope = self._ruler.measure(points.position)
+        place, width, width_slope = self._grid.measure(points.position)
         # fmin sends NaN to a valid cell, where it stays NaN.
         place += N_TAIL_NODES + 1
         cell = np.fmax(np.fmin(place, self._nodes.shape[1]), 0).astype(np.intp)
@@ -88,42 +88,42 @@ class Straightening:
         rise, first_slope = position - self._value.take(cell), self._slope.take(cell)
         slope = np.sqrt(first_slope * first_slope + 2 * self._bend.take(cell) * rise)
         place = local_cell - (N_TAIL_NODES + 1) + 2 * rise / (first_slope + slope)
-        original, width = self._ruler.locate(place)
+        original, width = self._grid.locate(place)
         return original, np.log(width / slope).sum(axis=1)
 
 
-def fit_straightening(points: Points, redundancy: float) -> OnColumns | None:
-    """Straighten the coordinates whose marginal is clearly not normal, if there are any."""
+def fit_gaussianisation(points: Points, autocorrelation_time: float) -> OnColumns | None:
+    """Gaussianise the coordinates whose marginal is clearly not normal, if there are any."""
     position, gradient = points.position, points.gradient
     if gradient is None:
         position = np.sort(position, axis=0)
     else:
         order = position.argsort(axis=0)
         position, gradient = (np.take_along_axis(a, order, axis=0) for a in (position, gradient))
-    ruler = _fit_ruler(position)
-    place, width, width_slope = ruler.measure(position)
+    grid = _fit_grid(position)
+    place, width, width_slope = grid.measure(position)
     slopes = None if gradient is None else gradient * width + width_slope
     if not np.isfinite(place).all():
         return None
-    draws = BinnedDraws(place, slopes, redundancy)
+    draws = BinnedDraws(place, slopes, autocorrelation_time)
     curve = draws.fit_spline()
-    at_nodes = (array.T for array in ruler.locate(np.arange(N_NODES)[:, None]))
+    at_nodes = (array.T for array in grid.locate(np.arange(N_NODES)[:, None]))
     columns = np.flatnonzero(curve.criterion < draws.judge_normal(*at_nodes))
     if not len(columns):
         return None
-    max_tail = min(MAX_TAIL_DRAWS * redundancy / len(position), 0.05)
+    max_tail = min(MAX_TAIL_DRAWS * autocorrelation_time / len(position), 0.05)
     slope, anchor = _tabulate(Curve(*(part[columns] for part in curve)), max_tail)
-    return OnColumns(columns, Straightening(ruler.select(columns), slope, anchor))
+    return OnColumns(columns, MarginalGaussianisation(grid.select(columns), slope, anchor))
 
 
-def _fit_ruler(ordered: Array) -> _Ruler:
+def _fit_grid(ordered: Array) -> _ArcsinhGrid:
     low, first, centre, third, high = ordered[np.linspace(0, len(ordered) - 1, 5).astype(int)]
     # Repeated points can close the quartiles, or even the range.
     margin = 1e-12 * (1 + np.abs(centre))
     scale = np.where(third > first, third - first, high - low) + margin
     start = np.arcsinh((low - margin - centre) / scale)
     stop = np.arcsinh((high + margin - centre) / scale)
-    return _Ruler(centre, scale, start, (stop - start) / (N_NODES - 1))
+    return _ArcsinhGrid(centre, scale, start, (stop - start) / (N_NODES - 1))
 
 
 def _tabulate(curve: Curve, max_tail: float) -> tuple[Array, Array]:
@@ -134,7 +134,7 @@ def _tabulate(curve: Curve, max_tail: float) -> tuple[Array, Array]:
     left, right = density[:, :-1], density[:, 1:]
     cells = (left + right + 4 * np.sqrt(left * right)) / 6
     inside, edges = cells.sum(axis=1, keepdims=True), density[:, [0, -1]]
-    # The table cannot follow a fall steeper than this, as at a wall.
+    # The table cannot follow a fall steeper than this, as at a bound.
     steepest = 2.0
     # A tail holds no more than the draws' number allows, unless they are known to stop short.
     most_mass = np.where(curve.is_open, MAX_TAIL_SHARE, max_tail) * inside

@@ -1,7 +1,7 @@
-"""Widen the neck of a funnel, by a formula that holds far beyond the draws.
+"""Partial non-centring (Papaspiliopoulos, Roberts and Sköld, 2007), which removes a funnel.
 
-In a neck some offsets ρ, such as group effects less their mean, have a prior precision φ that grows
-exponentially in one parent. With a normal likelihood of precision λ and pull h, each is then
+In a funnel some offsets ρ, such as effects less their mean, have a prior precision φ that grows
+exponentially in one parent. With a normal likelihood of precision λ and linear term h, each is
 N(h / (φ + λ), 1 / (φ + λ)). Splines fitted to the draws cannot follow that where there are none.
 """
 
@@ -20,7 +20,7 @@ ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Neck:
+class Funnel:
     """ρ = weights · u − constant has the prior precision exp(rate × (u[parent] − origin))."""
 
     parent: int
@@ -37,70 +37,78 @@ class Neck:
         return np.exp(exponent.clip(-MAX_LOG_PRECISION, MAX_LOG_PRECISION))
 
 
-def are_independent(necks: Sequence[Neck]) -> bool:
-    """Say whether each neck's offsets can change while the others' offsets and parents do not."""
-    weights = np.vstack([neck.weights for neck in necks])
-    if weights[:, [neck.parent for neck in necks]].any():
+def are_independent(funnels: Sequence[Funnel]) -> bool:
+    """Say whether each funnel's offsets can change while the others' offsets and parents do not."""
+    weights = np.vstack([funnel.weights for funnel in funnels])
+    if weights[:, [funnel.parent for funnel in funnels]].any():
         return False
     weights = weights / (np.linalg.norm(weights, axis=0) + np.finfo(float).tiny)
     return bool(np.linalg.matrix_rank(weights, rtol=ROUNDING) == len(weights))
 
 
 @dataclass(frozen=True, eq=False)
-class Widening:
+class NonCentring:
     """ρ → (ρ − its mean given the parent) / its relative sd, with all else following along."""
 
-    neck: Neck
+    funnel: Funnel
     response: Array  # (offset, d): how the coordinates move with each offset
     data_precision: Array
-    data_pull: Array
+    data_linear_term: Array
 
     def forward(self, points: Points) -> Points:
         centre, scale, prior_share = self._conditional(points.position)
-        offsets = self.neck.offsets(points.position)
+        offsets = self.funnel.offsets(points.position)
         position = points.position + ((offsets - centre) / scale - offsets) @ self.response
         gradient = points.gradient
         if gradient is not None:
             slope = gradient @ self.response.T
-            gradient = gradient + (slope * (scale - 1)) @ self.neck.weights
+            gradient = gradient + (slope * (scale - 1)) @ self.funnel.weights
             change = (slope * (offsets + centre) + 1) * prior_share
-            gradient[:, self.neck.parent] -= self.neck.rate / 2 * change.sum(axis=1)
+            gradient[:, self.funnel.parent] -= self.funnel.rate / 2 * change.sum(axis=1)
         return Points(position, points.log_density + np.log(scale).sum(axis=1), gradient)
 
     def inverse(self, position: Array) -> tuple[Array, Array]:
         centre, scale, _ = self._conditional(position)
-        widened = self.neck.offsets(position)
-        original = position + (centre + widened * (scale - 1)) @ self.response
+        non_centred = self.funnel.offsets(position)
+        original = position + (centre + non_centred * (scale - 1)) @ self.response
         return original, np.log(scale).sum(axis=1)
 
     def _conditional(self, position: Array) -> tuple[Array, Array, Array]:
-        prior = self.neck.precision(position)
+        prior = self.funnel.precision(position)
         total = prior + self.data_precision
-        return self.data_pull / total, np.sqrt((1 + self.data_precision) / total), prior / total
+        return (
+            self.data_linear_term / total,
+            np.sqrt((1 + self.data_precision) / total),
+            prior / total,
+        )
 
 
-def fit_widenings(points: Points, necks: Sequence[Neck]) -> list[Widening]:
-    """Fit one map for each of some independent necks. None disturbs another's offsets."""
+def fit_non_centrings(points: Points, funnels: Sequence[Funnel]) -> list[NonCentring]:
+    """Fit one map for each of some independent funnels. None disturbs another's offsets."""
     position, _, gradient = points
     assert gradient is not None
     centred = position - position.mean(axis=0)
-    centred[:, [neck.parent for neck in necks]] = 0
-    weights = np.vstack([neck.weights for neck in necks])
+    centred[:, [funnel.parent for funnel in funnels]] = 0
+    weights = np.vstack([funnel.weights for funnel in funnels])
     # By regression, so that what stays fixed is uncorrelated with the offsets.
     offsets = centred @ weights.T
     responses = np.linalg.solve(offsets.T @ offsets, offsets.T @ centred)
-    ends = np.cumsum([len(neck.weights) for neck in necks])[:-1]
-    widenings = []
-    for neck, response in zip(necks, np.split(responses, ends), strict=True):
-        offsets, prior = neck.offsets(position), neck.precision(position)
+    ends = np.cumsum([len(funnel.weights) for funnel in funnels])[:-1]
+    non_centrings = []
+    for funnel, response in zip(funnels, np.split(responses, ends), strict=True):
+        offsets, prior = funnel.offsets(position), funnel.precision(position)
         of_data = gradient @ response.T + prior * offsets
-        stiffness = -np.linalg.lstsq(offsets - offsets.mean(axis=0), of_data)[0]
-        values, axes = np.linalg.eigh((stiffness + stiffness.T) / 2)
+        precision = -np.linalg.lstsq(offsets - offsets.mean(axis=0), of_data)[0]
+        values, axes = np.linalg.eigh((precision + precision.T) / 2)
         # Where the data say nothing, noise must not send the centre off at the funnel's mouth.
         values = np.maximum(values, 0.1 * prior.min())
-        pull = of_data.mean(axis=0) @ axes + values * (offsets.mean(axis=0) @ axes)
-        turned = Neck(
-            neck.parent, neck.rate, neck.origin, axes.T @ neck.weights, neck.constant @ axes
+        linear_term = of_data.mean(axis=0) @ axes + values * (offsets.mean(axis=0) @ axes)
+        rotated = Funnel(
+            funnel.parent,
+            funnel.rate,
+            funnel.origin,
+            axes.T @ funnel.weights,
+            funnel.constant @ axes,
         )
-        widenings.append(Widening(turned, axes.T @ response, values, pull))
-    return widenings
+        non_centrings.append(NonCentring(rotated, axes.T @ response, values, linear_term))
+    return non_centrings

@@ -16,10 +16,10 @@ MAX_CANDIDATES = 128
 # If it is not, it shows again once the best one is accounted for.
 MIN_GAIN_SHARE = 0.3
 # Chance gives under 1.5 with the few hundred draws at each end.
-MIN_TENSION_RISE = 3.0
+MIN_VARIANCE_PRODUCT_RISE = 3.0
 
 
-def choose_parents(white: Points, redundancy: float) -> Array:
+def choose_parents(white: Points, autocorrelation_time: float) -> Array:
     """Return the columns on which the others' centres and scales depend most, best first."""
     position, _, gradient = white
     n_points, dimension = position.shape
@@ -41,7 +41,7 @@ def choose_parents(white: Points, redundancy: float) -> Array:
         """Return squared regression slopes, less the noise in them, as (child, candidate)."""
         response = response - response.mean(axis=0)
         slopes = response.T @ feature / n_points
-        return slopes**2 - redundancy * (response**2).T @ feature**2 / n_points**2
+        return slopes**2 - autocorrelation_time * (response**2).T @ feature**2 / n_points**2
 
     # What each dependence would add to the mean log density, in nats.
     gain = -np.log1p(-np.clip(explained(of_centre, bend), -0.9, 0.99)) / 2
@@ -72,12 +72,12 @@ def find_funnel_location(points: Points, scale_parent: int, children: Array) -> 
         return children[:0]
     order = points.position[:, scale_parent].argsort()
     ends = order[: len(order) // 6], order[-(len(order) // 6) :]
-    tension = np.array([position[rows].var(axis=0) * gradient[rows].var(axis=0) for rows in ends])
-    rise = tension.max(axis=0) / (tension.min(axis=0) + 1)
-    return children[[rise.argmax()]] if rise.max() > MIN_TENSION_RISE else children[:0]
+    product = np.array([position[rows].var(axis=0) * gradient[rows].var(axis=0) for rows in ends])
+    rise = product.max(axis=0) / (product.min(axis=0) + 1)
+    return children[[rise.argmax()]] if rise.max() > MIN_VARIANCE_PRODUCT_RISE else children[:0]
 
 
-def find_breathing_axes(points: Points, parent: int, children: Array) -> Array:
+def find_scaled_axes(points: Points, parent: int, children: Array) -> Array:
     """Return the axes along which the children's covariance changes most with the parent."""
     position, _, gradient = select_columns(points, children)
     weight = points.position[:, parent] - points.position[:, parent].mean()

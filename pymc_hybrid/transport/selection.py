@@ -19,30 +19,30 @@ from pymc_hybrid.transport.base import (
 from pymc_hybrid.transport.parents import (
     MAX_PARENTS,
     choose_parents,
-    find_breathing_axes,
     find_funnel_location,
+    find_scaled_axes,
 )
 
 P = ParamSpec("P")
 
 # Splines fitted to fewer points than this lose to a plain normal.
 MIN_POINTS_FOR_CURVES = 100
-# Every map costs time at each later evaluation, so it must cut the misfit by this share.
+# Every map costs time at each later evaluation, so it must cut the variance by this share.
 MIN_IMPROVEMENT = 0.02
 # Another pass is unlikely to pay once one has removed less than this share.
 MIN_PASS_IMPROVEMENT = 0.3
 MAX_PASSES = 3
 # Each round of new parents starts over from the raw coordinates.
 MAX_PARENT_ROUNDS = 2
-# Above this misfit, annealing looms, and a second spent on a large covariance is cheap.
-LARGE_MISFIT = 1.5
-# Below this misfit, more evaluations buy accuracy more cheaply than a whole second search does.
-SMALL_MISFIT = 0.05
+# Above this variance of the log weights, a second spent on a large covariance spares annealing.
+LARGE_VARIANCE = 1.5
+# Below this one, more evaluations buy accuracy more cheaply than a whole second search does.
+SMALL_VARIANCE = 0.05
 # A log scale that varies less than this makes no neck for a curved centre to miss.
 MIN_FUNNEL_RANGE = 0.15
 
 
-def measure_misfit(log_ratio: Array) -> float:
+def log_weight_variance(log_ratio: Array) -> float:
     """Return the variance of log(posterior / fit) while that is small, but resist outliers.
 
     A point that the fit misses costs the bridge the same however far out it lies.
@@ -51,28 +51,28 @@ def measure_misfit(log_ratio: Array) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Standard:
+class FitContext:
     """How fits are made and judged."""
 
-    redundancy: float  # Draws for each effective draw.
+    autocorrelation_time: float  # Draws for each effective draw.
     from_posterior: bool  # If not, only Ψ and its gradient at the points can be believed.
     has_gradient: bool
-    good_enough: float  # A misfit at which to stop.
+    good_enough: float  # A variance of the log weights at which to stop.
     rng: np.random.Generator
 
     def prefers(self, new: Array, old: Array, margin: float = MIN_IMPROVEMENT) -> bool:
         """Compare two fits by their log(posterior / fit) at the same held-out points.
 
         Its mean is the Kullback-Leibler divergence, up to a constant, and settles large
-        differences. Its spread, the misfit, is far less noisy between two good fits.
+        differences. Its variance is far less noisy between two good fits.
         """
         if not np.isfinite(new).all():
             return False
         if not np.isfinite(old).all():
             return True
         gain = old - new
-        error = gain.std() * np.sqrt(self.redundancy / len(gain))
-        shrinkage = measure_misfit(new) / (measure_misfit(old) + 1e-300)
+        error = gain.std() * np.sqrt(self.autocorrelation_time / len(gain))
+        shrinkage = log_weight_variance(new) / (log_weight_variance(old) + 1e-300)
         # A far closer fit that spends some mass beyond the draws has found a tail they missed.
         is_far_closer = shrinkage < 0.5 and gain.mean() > -np.log1p(marginal.MAX_TAIL_SHARE)
         is_far_worse = shrinkage > 2 and gain.mean() < np.log1p(marginal.MAX_TAIL_SHARE)
@@ -93,19 +93,19 @@ class Fit:
     maps: tuple[Map, ...]
     train: Points
     held_out: Points
-    standard: Standard
+    context: FitContext
 
     @property
     def log_ratio(self) -> Array:
         return log_ratio_to_normal(self.held_out)
 
     @property
-    def misfit(self) -> float:
-        return measure_misfit(self.log_ratio)
+    def variance(self) -> float:
+        return log_weight_variance(self.log_ratio)
 
     @property
     def is_finished(self) -> bool:
-        return self.misfit < self.standard.good_enough and self.train.gradient is not None
+        return self.variance < self.context.good_enough and self.train.gradient is not None
 
     def then(self, step: Map) -> "Fit":
         train, held_out = step.forward(self.train), step.forward(self.held_out)
@@ -117,7 +117,7 @@ class Fit:
         for candidate in candidates:
             points = candidate.forward(self.held_out)
             ratio = log_ratio_to_normal(points)
-            if self.standard.prefers(ratio, best_ratio):
+            if self.context.prefers(ratio, best_ratio):
                 best, best_ratio, best_points = candidate, ratio, points
         if best is None:
             return self
@@ -127,7 +127,7 @@ class Fit:
         return replace(self, maps=(*self.maps, best), train=train, held_out=best_points)
 
     def or_else(self, other: "Fit") -> "Fit":
-        return other if self.standard.prefers(other.log_ratio, self.log_ratio) else self
+        return other if self.context.prefers(other.log_ratio, self.log_ratio) else self
 
 
 def search_maps(start: Fit) -> Fit:
@@ -137,17 +137,19 @@ def search_maps(start: Fit) -> Fit:
     fit = _search_first_pass(start, columns, depth=0)
     if len(fit.train.position) < MIN_POINTS_FOR_CURVES:
         return fit
-    is_rough = fit.misfit > SMALL_MISFIT and not fit.is_finished
-    can_turn = 1 < len(columns) <= affine.ALWAYS_DENSE_DIMENSION
-    if is_rough and can_turn and (turn := affine.find_least_normal_axis(start.train)):
-        fit = fit.or_else(_search_first_pass(start.then(Composition(turn)), columns, depth=0))
+    is_rough = fit.variance > SMALL_VARIANCE and not fit.is_finished
+    can_reflect = 1 < len(columns) <= affine.ALWAYS_DENSE_DIMENSION
+    if is_rough and can_reflect and (rotation := affine.find_least_normal_axis(start.train)):
+        fit = fit.or_else(_search_first_pass(start.then(Composition(rotation)), columns, depth=0))
     for _ in range(MAX_PASSES - 1):
-        before = fit.misfit
-        fit = _whiten(_straighten(fit, columns), columns)
+        before = fit.variance
+        fit = _whiten(_gaussianise(fit, columns), columns)
         fit = _condition(fit, columns, _choose_parents(fit, columns), depth=0)
-        if fit.misfit > LARGE_MISFIT:
-            fit = fit.best_of(affine.propose_large_dense(fit.train, fit.standard.redundancy))
-        if fit.misfit > (1 - MIN_PASS_IMPROVEMENT) * before:
+        if fit.variance > LARGE_VARIANCE:
+            fit = fit.best_of(
+                affine.propose_large_dense(fit.train, fit.context.autocorrelation_time)
+            )
+        if fit.variance > (1 - MIN_PASS_IMPROVEMENT) * before:
             break
     return fit
 
@@ -157,7 +159,7 @@ def _search_first_pass(start: Fit, columns: Array, depth: int) -> Fit:
     white = _whiten(start, columns)
     if white.is_finished or len(start.train.position) < MIN_POINTS_FOR_CURVES:
         return white
-    best, straight = white, _straighten(start, columns)
+    best, straight = white, _gaussianise(start, columns)
     if straight is not start:
         straight = _whiten(straight, columns)
         best = best.or_else(straight)
@@ -199,7 +201,7 @@ def _whiten(fit: Fit, columns: Array) -> Fit:
     if fit.is_finished:
         return fit
     points = select_columns(fit.train, columns)
-    maps = affine.propose_affine(points, fit.standard.redundancy, fit.standard.rng)
+    maps = affine.propose_affine(points, fit.context.autocorrelation_time, fit.context.rng)
     fit = fit.best_of(OnColumns(columns, step) for step in maps)
     if fit.train.gradient is None and len(columns) == fit.train.position.shape[1]:
         fit = fit.best_of(
@@ -209,10 +211,12 @@ def _whiten(fit: Fit, columns: Array) -> Fit:
 
 
 @_optional
-def _straighten(fit: Fit, columns: Array) -> Fit:
+def _gaussianise(fit: Fit, columns: Array) -> Fit:
     if fit.is_finished:
         return fit
-    step = marginal.fit_straightening(select_columns(fit.train, columns), fit.standard.redundancy)
+    step = marginal.fit_gaussianisation(
+        select_columns(fit.train, columns), fit.context.autocorrelation_time
+    )
     return fit if step is None else fit.best_of([OnColumns(columns, step)])
 
 
@@ -220,7 +224,7 @@ def _choose_parents(fit: Fit, columns: Array) -> Array:
     if fit.is_finished or len(columns) < 2:
         return columns[:0]
     points = select_columns(fit.train, columns)
-    parents = columns[choose_parents(points, fit.standard.redundancy)]
+    parents = columns[choose_parents(points, fit.context.autocorrelation_time)]
     return parents[np.ptp(fit.train.position[:, parents], axis=0) > 0]
 
 
@@ -229,27 +233,34 @@ def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
     """Make the children normal given their parents, and then the parents normal."""
     if not len(parents):
         return fit
-    children, redundancy = np.setdiff1d(columns, parents), fit.standard.redundancy
+    children, autocorrelation_time = (
+        np.setdiff1d(columns, parents),
+        fit.context.autocorrelation_time,
+    )
 
-    def breathe(fit: Fit, parent: int) -> Map:
+    def rescale(fit: Fit, parent: int) -> Map:
         """Return a map that rescales the children along axes that are not coordinates."""
-        axes = find_breathing_axes(fit.train, parent, children)
-        turn = OnColumns(children, affine.Rotation(axes))
+        axes = find_scaled_axes(fit.train, parent, children)
+        rotation = OnColumns(children, affine.Rotation(axes))
         step = conditional.fit_conditional(
-            turn.forward(fit.train), np.array([parent]), children, redundancy
+            rotation.forward(fit.train), np.array([parent]), children, autocorrelation_time
         )
-        return Composition([turn, step, OnColumns(children, affine.Rotation(axes.T))])
+        return Composition([rotation, step, OnColumns(children, affine.Rotation(axes.T))])
 
     fit = fit.best_of(
-        [conditional.fit_conditional(fit.train, parents, children, redundancy, straight=True)]
+        [
+            conditional.fit_conditional(
+                fit.train, parents, children, autocorrelation_time, straight=True
+            )
+        ]
     )
     fit = _whiten(fit, children)
-    steps = [conditional.fit_conditional(fit.train, parents, children, redundancy)]
+    steps = [conditional.fit_conditional(fit.train, parents, children, autocorrelation_time)]
     if steps[0].scale_range > MIN_FUNNEL_RANGE:
         steps.insert(
             0,
             conditional.fit_conditional(
-                fit.train, parents, children, redundancy, as_funnel=steps[0]
+                fit.train, parents, children, autocorrelation_time, as_funnel=steps[0]
             ),
         )
     fit = fit.best_of(steps)
@@ -257,6 +268,6 @@ def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
     if 1 < len(children) <= affine.ALWAYS_DENSE_DIMENSION:
         for parent in parents[:3]:
             before = fit
-            if fit.is_finished or (fit := fit.best_of([breathe(fit, parent)])) is before:
+            if fit.is_finished or (fit := fit.best_of([rescale(fit, parent)])) is before:
                 break
-    return _search_first_pass(_straighten(fit, children), np.sort(parents), depth + 1)
+    return _search_first_pass(_gaussianise(fit, children), np.sort(parents), depth + 1)

@@ -1,4 +1,4 @@
-"""Open a leaf's box to the whole line, leaving points far from its walls nearly in place."""
+"""Map a leaf's box onto the whole space, leaving points far from its sides nearly in place."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,10 @@ from pymc_hybrid.core.target import Points
 
 
 @dataclass(frozen=True, eq=False)
-class Wall:
-    """A softplus on each coordinate, which has one wall. Two of them open a closed interval.
+class Softplus:
+    """A softplus bijector on each coordinate, which has one bound. An interval takes two.
 
-    ``reach`` is the distance over which the wall is felt: positive if the wall is below.
+    ``reach`` is the distance over which the map bends: positive for a lower bound.
     """
 
     place: Array

@@ -11,25 +11,25 @@ from pymc_hybrid.core.target import Points
 from pymc_hybrid.transport import affine
 from pymc_hybrid.transport.base import Composition, OnColumns, log_ratio_to_normal
 from pymc_hybrid.transport.conditional import fit_conditional
-from pymc_hybrid.transport.dequantisation import Cells
-from pymc_hybrid.transport.non_centring import Widening
+from pymc_hybrid.transport.dequantisation import Dequantisation
+from pymc_hybrid.transport.non_centring import NonCentring
 from pymc_hybrid.transport.proposal import Piece, Proposal
-from pymc_hybrid.transport.selection import SMALL_MISFIT, Fit, Standard, search_maps
-from pymc_hybrid.transport.softplus import Wall
+from pymc_hybrid.transport.selection import SMALL_VARIANCE, Fit, FitContext, search_maps
+from pymc_hybrid.transport.softplus import Softplus
 from pymc_hybrid.transport.splits import Split, propose_splits
 
 # Each level halves the draws that a leaf is fitted on, and costs as much as the root.
 MAX_DEPTH = 4
-# Trying a stump doubles the time and rarely halves the misfit. Below this, a few thousand more
-# evaluations reach the default target anyway.
-MIN_MISFIT_FOR_STUMPS = 0.2
+# Trying a stump doubles the time and rarely halves the variance of the log weights. Below this, a
+# few thousand more evaluations reach the default target anyway.
+MIN_VARIANCE_FOR_STUMPS = 0.2
 # A cut puts a jump in q, which costs quasi-random points some of their edge.
 MIN_SPLIT_IMPROVEMENT = 0.15
 # A leaf's maps need this many draws, plus a few for each dimension, to match its parent's.
 MIN_LEAF_POINTS = 300
 MIN_LEAF_POINTS_PER_DIMENSION = 10
-# A wall is felt over this many standard deviations: short, yet wide enough for the splines.
-WALL_REACH = 0.3
+# A softplus bends over this many standard deviations: short, yet wide enough for the splines.
+SOFTPLUS_WIDTH = 0.3
 # The fit on discrete parents costs the square of their number.
 MAX_DISCRETE_PARENTS = 32
 
@@ -43,7 +43,7 @@ class Region:
     discrete: Array
     train: Points
     held_out: Points
-    widenings: Sequence[Widening] = ()
+    non_centrings: Sequence[NonCentring] = ()
 
     def cut(self, split: Split) -> tuple["Region", "Region", Array]:
         """Return the two sides, and which held-out points are on the first."""
@@ -61,26 +61,26 @@ class Region:
 
     def _part(self, lower: Array, upper: Array, train: Array, held: Array) -> "Region":
         points = self.train.take(train), self.held_out.take(held)
-        return Region(lower, upper, self.discrete, *points, self.widenings)
+        return Region(lower, upper, self.discrete, *points, self.non_centrings)
 
 
-def grow_tree(region: Region, standard: Standard) -> Proposal:
+def grow_tree(region: Region, context: FitContext) -> Proposal:
     """Fit q to the draws of a region whose continuous coordinates are unbounded."""
-    return Proposal(list(_grow(region, _fit_leaf(region, standard), 0.0, depth=0)))
+    return Proposal(list(_grow(region, _fit_leaf(region, context), 0.0, depth=0)))
 
 
-def fit_single_normal(region: Region, standard: Standard) -> Proposal:
+def fit_single_normal(region: Region, context: FitContext) -> Proposal:
     """Fit the plainest q, to training points that are too few or too doubtful for a tree."""
-    fit = _spread_cells(region, Fit((), region.train, region.held_out, standard))
+    fit = _dequantise(region, Fit((), region.train, region.held_out, context))
     maps = Composition([*fit.maps, affine.fit_normal(fit.train)])
     return Proposal([Piece(region.lower, region.upper, maps)])
 
 
 def _grow(region: Region, fit: Fit, log_mass: float, depth: int) -> Iterator[Piece]:
-    tolerable = max(SMALL_MISFIT, fit.standard.good_enough)
-    if depth < MAX_DEPTH and fit.misfit * np.exp(log_mass) > tolerable:
+    tolerable = max(SMALL_VARIANCE, fit.context.good_enough)
+    if depth < MAX_DEPTH and fit.variance * np.exp(log_mass) > tolerable:
         min_points = MIN_LEAF_POINTS + MIN_LEAF_POINTS_PER_DIMENSION * len(region.lower)
-        if fit.misfit * np.exp(log_mass) < MIN_MISFIT_FOR_STUMPS:
+        if fit.variance * np.exp(log_mass) < MIN_VARIANCE_FOR_STUMPS:
             min_points = len(region.train.position)
         position = np.where(region.discrete, region.train.position.round(), region.train.position)
         for split in propose_splits(position, log_ratio_to_normal(fit.train), min_points):
@@ -88,12 +88,12 @@ def _grow(region: Region, fit: Fit, log_mass: float, depth: int) -> Iterator[Pie
             # A handful of held-out points is the least that can judge a side.
             if min(on_first.sum(), (~on_first).sum()) < 5:
                 continue
-            fits = [_fit_leaf(side, fit.standard) for side in sides]
+            fits = [_fit_leaf(side, fit.context) for side in sides]
             shares = _share_mass(fits)
             log_ratio = np.empty(len(on_first))
             log_ratio[on_first] = fits[0].log_ratio - shares[0]
             log_ratio[~on_first] = fits[1].log_ratio - shares[1]
-            if fit.standard.prefers(log_ratio, fit.log_ratio, MIN_SPLIT_IMPROVEMENT):
+            if fit.context.prefers(log_ratio, fit.log_ratio, MIN_SPLIT_IMPROVEMENT):
                 for side, side_fit, share in zip(sides, fits, shares, strict=True):
                     yield from _grow(side, side_fit, log_mass + share, depth + 1)
                 return
@@ -104,51 +104,57 @@ def _share_mass(fits: list[Fit]) -> Array:
     """Return each side's log share of the evidence."""
     by_count = log_softmax(np.log([len(fit.train.position) for fit in fits]))
     # Where the maps fit, Ψ itself gives the masses, even if the chains never crossed over.
-    if max(fit.misfit for fit in fits) > 1:
+    if max(fit.variance for fit in fits) > 1:
         return by_count
-    by_density = log_softmax([fit.log_ratio.mean() - fit.misfit / 2 for fit in fits])
+    by_density = log_softmax([fit.log_ratio.mean() - fit.variance / 2 for fit in fits])
     # No side that has draws may starve, in case this estimate is far off.
     return np.logaddexp(by_density + np.log(0.99), by_count + np.log(0.01))
 
 
-def _fit_leaf(region: Region, standard: Standard) -> Fit:
-    start = Fit((), region.train, region.held_out, standard)
-    start = _open_walls(region, _widen_necks(region, start))
-    best = search_maps(_spread_cells(region, start))
+def _fit_leaf(region: Region, context: FitContext) -> Fit:
+    start = Fit((), region.train, region.held_out, context)
+    start = _unbound_sides(region, _non_centre(region, start))
+    best = search_maps(_dequantise(region, start))
     varies = np.ptp(region.train.position.round(), axis=0) > 0
     parents, children = np.flatnonzero(region.discrete & varies), np.flatnonzero(~region.discrete)
     if 0 < len(parents) <= MAX_DISCRETE_PARENTS and len(children):
-        step = fit_conditional(start.train, parents, children, standard.redundancy, rounded=True)
-        best = best.or_else(search_maps(_spread_cells(region, start.then(step))))
+        step = fit_conditional(
+            start.train, parents, children, context.autocorrelation_time, rounded=True
+        )
+        best = best.or_else(search_maps(_dequantise(region, start.then(step))))
     return best
 
 
-def _widen_necks(region: Region, fit: Fit) -> Fit:
+def _non_centre(region: Region, fit: Fit) -> Fit:
     """No held-out draw can judge these maps, since they are for where the draws did not go."""
-    is_walled = np.isfinite(region.lower) | np.isfinite(region.upper)
-    for widening in region.widenings:
-        if not widening.response[:, is_walled].any():  # Else it would carry points out of the leaf.
-            fit = fit.then(widening)
+    is_bounded = np.isfinite(region.lower) | np.isfinite(region.upper)
+    for non_centring in region.non_centrings:
+        if not non_centring.response[
+            :, is_bounded
+        ].any():  # Else it would carry points out of the leaf.
+            fit = fit.then(non_centring)
     return fit
 
 
-def _open_walls(region: Region, fit: Fit) -> Fit:
-    reach = WALL_REACH * affine.fit_standardisation(region.train.position).scale
+def _unbound_sides(region: Region, fit: Fit) -> Fit:
+    reach = SOFTPLUS_WIDTH * affine.fit_standardisation(region.train.position).scale
     upper = region.upper
     columns = np.flatnonzero(np.isfinite(region.lower) & ~region.discrete)
     if len(columns):
-        wall = OnColumns(columns, Wall(region.lower[columns], reach[columns]))
-        fit = fit.then(wall)
-        upper = wall.forward(Points(upper[None], np.zeros(1), None)).position[0]
+        softplus = OnColumns(columns, Softplus(region.lower[columns], reach[columns]))
+        fit = fit.then(softplus)
+        upper = softplus.forward(Points(upper[None], np.zeros(1), None)).position[0]
     columns = np.flatnonzero(np.isfinite(region.upper) & ~region.discrete)
     if len(columns):
-        fit = fit.then(OnColumns(columns, Wall(upper[columns], -reach[columns])))
+        fit = fit.then(OnColumns(columns, Softplus(upper[columns], -reach[columns])))
     return fit
 
 
-def _spread_cells(region: Region, fit: Fit) -> Fit:
+def _dequantise(region: Region, fit: Fit) -> Fit:
     columns = np.flatnonzero(region.discrete)
     if not len(columns):
         return fit
-    cells = Cells(fit.train.position[:, columns], region.lower[columns], region.upper[columns])
-    return fit.then(OnColumns(columns, cells))
+    histograms = Dequantisation(
+        fit.train.position[:, columns], region.lower[columns], region.upper[columns]
+    )
+    return fit.then(OnColumns(columns, histograms))

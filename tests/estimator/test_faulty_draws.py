@@ -136,7 +136,7 @@ def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode(length):
     normal = fit_single_normal(sample.region(space), sample.standard(0, rng, from_posterior=False))
     log_ratio = normal.log_ratio(sample.points)
     assert log_ratio.max() > vetting.unreached_level(log_ratio)
-    assert not len(vetting.find_stranded(space, sample, normal, rng))
+    assert not len(vetting.find_undersampled(space, sample, normal, rng))
 
 
 @pytest.mark.filterwarnings("ignore::pymc_hybrid.EvidenceWarning")

@@ -8,8 +8,8 @@ from benchmarks.cases import MANY_DRAWS
 from pymc_hybrid.core.target import Points
 from pymc_hybrid.transport import affine, conditional, marginal, non_centring, parents
 from pymc_hybrid.transport.base import Composition, OnColumns, log_ratio_to_normal
-from pymc_hybrid.transport.dequantisation import Cells
-from pymc_hybrid.transport.softplus import Wall
+from pymc_hybrid.transport.dequantisation import Dequantisation
+from pymc_hybrid.transport.softplus import Softplus
 
 FUNNEL = MANY_DRAWS["funnel"](0, dimension=5)
 PARENT, CHILDREN = np.array([0]), np.arange(1, 5)
@@ -30,21 +30,23 @@ def as_funnel(points):
 
 def widening(points):
     offsets = np.array([[0, 1.0, -1.0, 0, 0], [0, 0.5, 0, 2.0, 0]])
-    return non_centring.fit_widenings(
-        points, [non_centring.Neck(0, -1.0, 0.2, offsets, np.array([0.1, -0.3]))]
+    return non_centring.fit_non_centrings(
+        points, [non_centring.Funnel(0, -1.0, 0.2, offsets, np.array([0.1, -0.3]))]
     )[0]
 
 
 MAPS = {
     "normal": affine.fit_normal,
     "rotation": lambda _: affine.Rotation(stats.ortho_group.rvs(5, random_state=0)),
-    "straightening": lambda points: marginal.fit_straightening(points, 1.0),
+    "straightening": lambda points: marginal.fit_gaussianisation(points, 1.0),
     "conditional": lambda p: conditional.fit_conditional(
         p, np.array([2, 0]), CHILDREN[[0, 2]], 1.0
     ),
     "funnel": as_funnel,
     "widening": widening,
-    "walls": lambda _: OnColumns(np.array([0, 3]), Wall(np.array([-9, 9]), np.array([2.0, -3.0]))),
+    "walls": lambda _: OnColumns(
+        np.array([0, 3]), Softplus(np.array([-9, 9]), np.array([2.0, -3.0]))
+    ),
     "composition": lambda points: Composition([as_funnel(points), affine.fit_normal(points)]),
 }
 
@@ -96,7 +98,7 @@ def test_gradients_give_a_quadratic_from_any_few_points():
 def test_straightening_makes_independent_coordinates_normal(name, gradient, most):
     case = MANY_DRAWS[name](0, dimension=4)
     train = sample(case) if gradient else sample(case)._replace(gradient=None)
-    mapped = marginal.fit_straightening(train, 1.0).forward(sample(case, seed=1))
+    mapped = marginal.fit_gaussianisation(train, 1.0).forward(sample(case, seed=1))
     assert log_ratio_to_normal(mapped).var() < most
 
 
@@ -111,7 +113,7 @@ def test_the_funnels_scale_is_found_and_its_neck_is_followed():
 def test_cells_give_every_integer_in_bounds_its_share():
     rng = np.random.default_rng(0)
     counts = rng.poisson(3, (5000, 1))
-    cells = Cells(
+    cells = Dequantisation(
         counts + rng.uniform(-0.5, 0.5, counts.shape), np.array([-0.5]), np.array([np.inf])
     )
     normal = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)[:, None]

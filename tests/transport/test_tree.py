@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_hybrid.core.target import Points
-from pymc_hybrid.transport.selection import Standard
+from pymc_hybrid.transport.selection import FitContext
 from pymc_hybrid.transport.tree import Region, grow_tree
 
 MEANS = np.array([[-6.0, 0], [0, 5], [0, -5], [6, 1]])
@@ -21,7 +21,7 @@ def draw(rng, n):
 def proposal():
     rng, everywhere = np.random.default_rng(0), np.full(2, np.inf)
     region = Region(-everywhere, everywhere, np.zeros(2, bool), draw(rng, 2400), draw(rng, 1200))
-    return grow_tree(region, Standard(1.0, True, False, 1e-3, rng))
+    return grow_tree(region, FitContext(1.0, True, False, 1e-3, rng))
 
 
 def test_q_integrates_to_one_by_quadrature(proposal):
