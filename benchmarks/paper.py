@@ -19,8 +19,10 @@ from matplotlib.figure import Figure
 import pymc_hybrid as pmh
 from benchmarks.cases import FEW_DRAWS
 from benchmarks.cases.orthant import PositiveNormal
-from pymc_hybrid.core.estimate import Budget, Estimate
+from pymc_hybrid.core.estimate import Estimate
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.methods import METHODS
 
@@ -37,9 +39,11 @@ def replicate(name: str, methods: Sequence[str], replications: int) -> Iterator[
         for method in methods:
             rng = _generator(f"{name} {method}", replication)
             try:
-                estimate = METHODS[method](Target(problem), Budget(), rng)
+                estimate = METHODS[method](Target(problem), Settings(), rng)
             except pmh.EvidenceError as error:
-                estimate = Estimate(math.nan, warnings=(str(error),))
+                estimate = Estimate(
+                    math.nan, findings=(Finding.warning("method-failed", str(error)),)
+                )
             yield {
                 "case": name,
                 "method": method,

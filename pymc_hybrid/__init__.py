@@ -3,6 +3,7 @@
 from pymc_hybrid.analysis.comparison import bayes_factor, compare
 from pymc_hybrid.api import compute_log_evidence, estimate_log_evidence, register
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.result.evidence import Evidence
 from pymc_hybrid.result.plots import plot_compare, plot_evidence, plot_partition
 
@@ -10,6 +11,7 @@ __all__ = [
     "Evidence",
     "EvidenceError",
     "EvidenceWarning",
+    "Finding",
     "bayes_factor",
     "compare",
     "compute_log_evidence",

@@ -1,27 +1,19 @@
-"""The two entry points. They wire an adapter, the estimators and the reports together."""
+"""The two entry points. They pose the problem, have it solved, and hand the result over."""
 
-import math
-import time
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from pymc_hybrid import arrays
-from pymc_hybrid.checks.diagnostics import draw_warnings
-from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
-from pymc_hybrid.core.estimate import Estimate, Run
-from pymc_hybrid.core.problem import Array, Problem
-from pymc_hybrid.core.target import Target
-from pymc_hybrid.methods import METHODS
-from pymc_hybrid.options import Options, RandomSeed, check_options
-from pymc_hybrid.result.evidence import Evidence, assemble
+from pymc_hybrid.core.errors import EvidenceWarning
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.options import RandomSeed, check_options
+from pymc_hybrid.result.evidence import Evidence
 from pymc_hybrid.result.storage import store
-from pymc_hybrid.workers import spread
-from pymc_hybrid.workers.progress import progress_bar
+from pymc_hybrid.solve import solve
 
 
 def compute_log_evidence(
@@ -109,9 +101,9 @@ def compute_log_evidence(
         compile_kwargs=compile_kwargs,
         rng=options.stream("adapter"),
     )
-    evidence = _solve(problem, options, progressbar)
+    evidence = solve(problem, options, progressbar)
     if extend_inferencedata:
-        store(idata, evidence)
+        store(idata, evidence._record)
     _raise_warnings(evidence)
     return evidence
 
@@ -161,7 +153,7 @@ def estimate_log_evidence(
     problem = arrays.build_problem(
         draws, log_density, gradient=gradient, bounds=bounds, vectorized=vectorized
     )
-    evidence = _solve(problem, options, progressbar)
+    evidence = solve(problem, options, progressbar)
     _raise_warnings(evidence)
     return evidence
 
@@ -171,36 +163,6 @@ def register() -> None:
     import pymc
 
     pymc.compute_log_evidence = compute_log_evidence
-
-
-def _solve(problem: Problem, options: Options, progressbar: bool) -> Evidence:
-    runs: list[Run] = []
-    # `hybrid` repairs faulty draws. Every other method takes them at their word.
-    faults = () if options.methods == ("hybrid",) else draw_warnings(problem)
-    with (
-        spread(problem.density, cores=options.cores, executor=options.executor) as density,
-        progress_bar(progressbar) as bar,
-    ):
-        target = Target(problem, density, bar.advance)
-        for method in options.methods:
-            bar.describe(method)
-            target.n_evaluations, start = 0, time.perf_counter()
-            try:
-                estimate = METHODS[method](target, options.budget, options.stream(method))
-            except Exception as error:
-                if not runs:
-                    raise
-                estimate = Estimate(math.nan, warnings=(_describe_failure(error),))
-            if method != "hybrid":
-                estimate = replace(estimate, warnings=estimate.warnings + faults)
-            runs.append(Run(method, estimate, target.n_evaluations, time.perf_counter() - start))
-    return assemble(problem, runs)
-
-
-def _describe_failure(error: Exception) -> str:
-    if isinstance(error, EvidenceError):
-        return str(error)
-    return f"It failed with {error!r}. Run it as `method` to see the traceback."
 
 
 def _raise_warnings(evidence: Evidence) -> None:

@@ -8,9 +8,10 @@ from scipy.special import softmax
 
 from pymc_hybrid.checks import funnels, verdict, vetting
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.estimate import Budget, Estimate
+from pymc_hybrid.core.estimate import Estimate
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.sampling import annealing
@@ -34,11 +35,11 @@ FIRST_BATCH = 4096
 MAX_DIVERGENCE = 5.0
 
 
-def hybrid(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
+def hybrid(target: Target, settings: Settings, rng: np.random.Generator) -> Estimate:
     """Estimate the evidence by the default method."""
     # Far-out points overflow by design, and every result is checked for being finite.
     with np.errstate(all="ignore"):
-        return _Hybrid(target, budget, rng).run()
+        return _Hybrid(target, settings, rng).run()
 
 
 class _Hybrid:
@@ -47,12 +48,12 @@ class _Hybrid:
     n_effective_draws: float  # Of the draws as they were given.
     at_draws: Array  # log(posterior / q) at the held-out draws, as (run, draw)
 
-    def __init__(self, target: Target, budget: Budget, rng: np.random.Generator) -> None:
-        self.problem, self.budget, self.rng = target.problem, budget, rng
-        self.space = Space(target, budget.max_evaluations or DEFAULT_MAX_EVALUATIONS)
+    def __init__(self, target: Target, settings: Settings, rng: np.random.Generator) -> None:
+        self.problem, self.settings, self.rng = target.problem, settings, rng
+        self.space = Space(target, settings.max_evaluations or DEFAULT_MAX_EVALUATIONS)
         self.history = verdict.History()
         self.survey = funnels.Survey([], [])
-        self.good_enough = _choose_good_enough(budget, self.problem.draws.shape[-1])
+        self.good_enough = _choose_good_enough(settings, self.problem.draws.shape[-1])
 
     def run(self) -> Estimate:
         self._fit()
@@ -73,8 +74,8 @@ class _Hybrid:
         return Estimate(
             gap.log_evidence,
             gap.mcse,
-            verdict.find_warnings(gap, self.history, self.problem.divergent_share),
-            verdict.find_notes(gap, self.history, self.budget.target_mcse),
+            verdict.find_warnings(gap, self.history, self.problem.divergent_share)
+            + verdict.find_notes(gap, self.history, self.settings.target_mcse),
             self._describe_leaves(log_ratio, leaves),
             gap.overlap,
         )
@@ -157,7 +158,9 @@ class _Hybrid:
         while (allowance := self._allowance(gap)) >= N_REPLICATES:
             n_points = points.log_ratio.size
             # Totals stay powers of 2 where they can: Sobol points are most even then.
-            shortfall = gap.mcse / self.budget.target_mcse if self.budget.target_mcse else np.inf
+            shortfall = (
+                gap.mcse / self.settings.target_mcse if self.settings.target_mcse else np.inf
+            )
             growth = 1 if shortfall < 1.2 else 3 if shortfall < 10 else 15
             points.extend(min(growth * n_points, allowance))
             gap = self._bridge(points.log_ratio, self.at_draws)
@@ -194,13 +197,13 @@ class _Hybrid:
 
     def _allowance(self, gap: BridgeEstimate) -> int:
         """Return how many more evaluations may be spent on this estimate."""
-        target_mcse = self.budget.target_mcse
+        target_mcse = self.settings.target_mcse
         if target_mcse == 0:
             return self.space.remaining
         if gap.n_shared >= verdict.MIN_SHARED_POINTS:
             if gap.mcse <= max(target_mcse, self.history.least_mcse):
                 return 0
-            if gap.mcse <= TOLERABLE_MCSE and self.budget.max_evaluations is None:
+            if gap.mcse <= TOLERABLE_MCSE and self.settings.max_evaluations is None:
                 usual = np.clip(USUAL_VALUES // self.proposal.dimension, *USUAL_EVALUATIONS)
                 return int(usual) - self.space.spent
         return self.space.remaining
@@ -218,16 +221,16 @@ class _Hybrid:
         )
 
 
-def _choose_good_enough(budget: Budget, dimension: int) -> float:
+def _choose_good_enough(settings: Settings, dimension: int) -> float:
     """Return the misfit at which to stop refining q.
 
     Where evaluations are capped, refine until independent points would beat the target five times
     over. Otherwise time counts too, and refining costs more the more coordinates there are.
     """
-    margin = 5.0 if budget.max_evaluations else np.clip(np.sqrt(125 / dimension), 1.5, 5)
-    wanted = float(np.clip(FIRST_BATCH * (budget.target_mcse / margin) ** 2, 1e-3, 0.05))
+    margin = 5.0 if settings.max_evaluations else np.clip(np.sqrt(125 / dimension), 1.5, 5)
+    wanted = float(np.clip(FIRST_BATCH * (settings.target_mcse / margin) ** 2, 1e-3, 0.05))
     # Past a few hundred coordinates each map takes seconds, which buy thousands of points.
-    is_hurried = budget.max_evaluations is None and wanted > 0.04
+    is_hurried = settings.max_evaluations is None and wanted > 0.04
     return max(wanted, min(dimension / 2500, 1.0)) if is_hurried else wanted
 
 

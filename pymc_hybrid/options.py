@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.estimate import Budget
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.methods import METHODS
 
 RandomSeed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
@@ -24,7 +24,7 @@ MIN_EVALUATIONS = 100
 @dataclass(frozen=True)
 class Options:
     methods: tuple[str, ...]  # The main method first.
-    budget: Budget
+    settings: Settings
     cores: int | None
     executor: Executor | None
     entropy: tuple[int, ...]
@@ -55,8 +55,9 @@ def check_options(
         )
     return Options(
         methods=_check_methods(method, compare_with),
-        budget=Budget(
-            float(target_mcse), _check_count("max_evaluations", max_evaluations, MIN_EVALUATIONS)
+        settings=Settings(
+            target_mcse=float(target_mcse),
+            max_evaluations=_check_count("max_evaluations", max_evaluations, MIN_EVALUATIONS),
         ),
         cores=_check_count("cores", cores, 1),
         executor=executor,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.limits import check_size
 from pymc_hybrid.core.problem import Array, Problem
 
@@ -92,11 +93,11 @@ def build_problem(
         discrete=np.zeros(dimension, dtype=bool),
         names=tuple(f"x[{index}]" for index in range(dimension)),
         transforms=("",) * dimension,
-        warnings=_warn_of_rounding(chains, box),
+        findings=_warn_of_rounding(chains, box),
     )
 
 
-def _warn_of_rounding(chains: Array, box: Array) -> tuple[str, ...]:
+def _warn_of_rounding(chains: Array, box: Array) -> tuple[Finding, ...]:
     """Warn of mass so close to a bound that no float lies between them."""
     for column, side in np.argwhere(np.isfinite(box)):
         bound = box[column, side]
@@ -104,9 +105,12 @@ def _warn_of_rounding(chains: Array, box: Array) -> tuple[str, ...]:
         # Less than this costs less than the default target error; one such draw may be chance.
         if share > max(0.003, 1.5 / chains[..., 0].size):
             return (
-                f"{share:.1%} of the draws of x[{column}] are rounded onto its bound {bound:g}, "
-                "so the mass there cannot be integrated. Pass draws and a density in "
-                "unconstrained coordinates, such as log odds.",
+                Finding.warning(
+                    "rounded-draws",
+                    f"{share:.1%} of the draws of x[{column}] are rounded onto its bound "
+                    f"{bound:g}, so the mass there cannot be integrated. Pass draws and a density "
+                    "in unconstrained coordinates, such as log odds.",
+                ),
             )
     return ()
 

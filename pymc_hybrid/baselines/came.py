@@ -3,21 +3,23 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pymc_hybrid.baselines.bridge import large_error_warning, optimal_bridge
+from pymc_hybrid.baselines.bridge import MORE_DRAWS, optimal_bridge
 from pymc_hybrid.baselines.normal_proposal import NormalProposal
 from pymc_hybrid.checks.diagnostics import pareto_k
+from pymc_hybrid.checks.overlap import judge_error
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.estimate import Budget, Estimate, Overlap
+from pymc_hybrid.core.estimate import Estimate, Overlap
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.sampling.autocorrelation import effective_sample_size
 
-MAX_PARETO_K = 0.7  # Vehtari et al. (2024): beyond this no practical sample gives a usable mean.
 # An error this small stays harmless even if a heavy tail makes it five times larger.
 NEGLIGIBLE_ERROR = 0.01
 
 
-def came(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
+def came(target: Target, settings: Settings, rng: np.random.Generator) -> Estimate:
     """Estimate Z = ∫_A exp(−Ψ) / P(A | data), for the box A around half of the draws.
 
     The other half estimates P(A | data). Taking it to be 1 would lose about 2d/J nats.
@@ -48,12 +50,17 @@ def came(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
     # The draws show what the weights cannot: the mass that lies beyond the largest weight.
     unreached = (at_draws[draw_inside.ravel()] > log_weights.max()).mean()
     # A bridge on the same points tests the overlap, and whether the draws are the posterior's.
-    warnings = optimal_bridge(at_proposal, at_draws.reshape(draw_inside.shape)).warnings
-    is_heavy = mcse > NEGLIGIBLE_ERROR and pareto_k(log_weights) > MAX_PARETO_K
+    warnings = optimal_bridge(at_proposal, at_draws.reshape(draw_inside.shape), settings).findings
+    is_heavy = mcse > NEGLIGIBLE_ERROR and pareto_k(log_weights) > settings.max_pareto_k
     if not warnings and (is_heavy or unreached > max(mcse, NEGLIGIBLE_ERROR)):
         warnings = (
-            "The importance weights are heavy-tailed, so the corrected arithmetic mean is likely "
-            "too low and its standard error too small. Use method='hybrid'.",
+            Finding.warning(
+                "heavy-tailed-weights",
+                "The importance weights are heavy-tailed, so the corrected arithmetic mean is "
+                "likely too low and its standard error too small. Use method='hybrid'.",
+            ),
         )
     overlap = Overlap(at_proposal - log_evidence, at_draws - log_evidence)
-    return Estimate(log_evidence, mcse, warnings or large_error_warning(mcse), overlap=overlap)
+    return Estimate(
+        log_evidence, mcse, warnings or judge_error(mcse, settings, MORE_DRAWS), overlap=overlap
+    )

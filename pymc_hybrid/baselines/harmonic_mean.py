@@ -4,11 +4,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.estimate import Budget, Estimate
+from pymc_hybrid.core.estimate import Estimate
+from pymc_hybrid.core.finding import Finding
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 
 
-def harmonic_mean(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
+def harmonic_mean(target: Target, settings: Settings, rng: np.random.Generator) -> Estimate:
     """Estimate 1/Z by the draws' mean of 1/likelihood."""
     log_likelihood = target.log_likelihood_at_draws()
     if not np.isfinite(log_likelihood).all():
@@ -20,8 +22,11 @@ def harmonic_mean(target: Target, budget: Budget, rng: np.random.Generator) -> E
     corrections = sum(correction.log_value for correction in target.problem.corrections)
     return Estimate(
         float(np.log(len(log_likelihood)) - logsumexp(-log_likelihood) - corrections),
-        warnings=(
-            "The harmonic mean has no error bar, as its variance is usually infinite, and it is "
-            "expected to be too high. Use method='hybrid' for a number to report.",
+        findings=(
+            Finding.warning(
+                "approximation",
+                "The harmonic mean has no error bar, as its variance is usually infinite, and it "
+                "is expected to be too high. Use method='hybrid' for a number to report.",
+            ),
         ),
     )

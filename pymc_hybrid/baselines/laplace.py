@@ -7,8 +7,10 @@ from scipy import optimize
 
 from pymc_hybrid.core.bounds import Unbounded
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.estimate import Budget, Estimate
+from pymc_hybrid.core.estimate import Estimate
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 
 # The Hessian costs 2d gradients and a d × d factorisation, or else 4d² values.
@@ -22,7 +24,7 @@ MAX_GAIN = 1e-3  # The mode is found when a Newton step would gain fewer nats th
 MAX_RESCALING = 100.0  # Beyond this curvature, or its inverse, STEP was not the size intended.
 
 
-def laplace(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
+def laplace(target: Target, settings: Settings, rng: np.random.Generator) -> Estimate:
     """Integrate the quadratic that matches Ψ at its mode."""
     _check_can_run(target)
     n_chains, n_draws, dimension = target.problem.draws.shape
@@ -49,9 +51,12 @@ def laplace(target: Target, budget: Budget, rng: np.random.Generator) -> Estimat
             log_volume = dimension / 2 * np.log(2 * np.pi) + np.linalg.slogdet(frame.axes)[1]
             return Estimate(
                 float(peak + gain + log_volume),
-                warnings=(
-                    "Laplace's method is an approximation with no error bar, exact only for a "
-                    "normal posterior. Use method='hybrid' for a number to report.",
+                findings=(
+                    Finding.warning(
+                        "approximation",
+                        "Laplace's method is an approximation with no error bar, exact only for a "
+                        "normal posterior. Use method='hybrid' for a number to report.",
+                    ),
                 ),
             )
     raise EvidenceError(

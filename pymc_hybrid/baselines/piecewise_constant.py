@@ -7,9 +7,11 @@ from scipy.special import logsumexp, softmax
 
 from pymc_hybrid.baselines.cart import cart_cells
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.estimate import Budget, Estimate
+from pymc_hybrid.core.estimate import Estimate
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 
 # In draws × parameters. A whole tree costs about 2 µs a value, and one level of it 0.1 µs.
@@ -17,12 +19,12 @@ MAX_VALUES_FOR_WHOLE_TREE = 1_000_000
 MAX_VALUES = 20_000_000
 
 
-def hybrid_constant(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
+def hybrid_constant(target: Target, settings: Settings, rng: np.random.Generator) -> Estimate:
     """Give each leaf the constant of least relative error in exp(−Ψ), and add up the boxes."""
     return _piecewise_constant(target, least_relative_error)
 
 
-def hybrid_mean(target: Target, budget: Budget, rng: np.random.Generator) -> Estimate:
+def hybrid_mean(target: Target, settings: Settings, rng: np.random.Generator) -> Estimate:
     """Give each leaf its mean Ψ, as the paper does in two dimensions, and add up the boxes."""
     return _piecewise_constant(target, np.mean)
 
@@ -57,17 +59,19 @@ def _piecewise_constant(target: Target, represent: Callable[[Array], float]) -> 
     with np.errstate(divide="ignore"):  # A cut between adjacent floats can leave no width.
         log_masses = np.log(upper - lower).sum(axis=1) - values
 
-    early_stop = (
+    early_stop = Finding.note(
+        "tree-stopped-early",
         f"With over {MAX_VALUES_FOR_WHOLE_TREE:,} draws × parameters the paper's tree stops at its "
-        "first weak split, so it may have fewer leaves than rpart would give it."
+        "first weak split, so it may have fewer leaves than rpart would give it.",
+    )
+    no_error_bar = Finding.warning(
+        "approximation",
+        "The paper's piecewise-constant estimate is an approximation with no error bar, and is "
+        "expected to drift from the evidence as parameters are added. Use method='hybrid' for a "
+        "number to report.",
     )
     return Estimate(
         float(logsumexp(log_masses)),
-        warnings=(
-            "The paper's piecewise-constant estimate is an approximation with no error bar, and "
-            "is expected to drift from the evidence as parameters are added. Use method='hybrid' "
-            "for a number to report.",
-        ),
-        notes=() if look_ahead else (early_stop,),
+        findings=(no_error_bar,) if look_ahead else (no_error_bar, early_stop),
         partition=Partition(lower, upper, softmax(log_masses), values),
     )

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import softmax
 
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Problem
 from pymc_hybrid.core.target import Points
 
@@ -16,18 +17,24 @@ MAX_RHAT = 1.1
 STEIN_FALSE_ALARM_RATE = 1e-3
 
 
-def draw_warnings(problem: Problem) -> tuple[str, ...]:
+def draw_warnings(problem: Problem) -> tuple[Finding, ...]:
     """Return the faults of the draws that mislead a method which takes them as they are."""
     warnings = []
     if problem.divergent_share > MAX_DIVERGENT_SHARE:
         warnings.append(
-            f"{problem.divergent_share:.1%} of the draws diverged, so they may miss part of the "
-            "posterior. Reparametrise, raise target_accept, or use method='hybrid'."
+            Finding.warning(
+                "divergences",
+                f"{problem.divergent_share:.1%} of the draws diverged, so they may miss part of "
+                "the posterior. Reparametrise, raise target_accept, or use method='hybrid'.",
+            )
         )
     if (name := find_unmixed(problem)) is not None:
         warnings.append(
-            f"The chains disagree about '{name}' (R-hat is above {MAX_RHAT}), so the draws do not "
-            "follow the posterior. Sample for longer, or use method='hybrid'."
+            Finding.warning(
+                "unmixed-chains",
+                f"The chains disagree about '{name}' (R-hat is above {MAX_RHAT}), so the draws do "
+                "not follow the posterior. Sample for longer, or use method='hybrid'.",
+            )
         )
     return tuple(warnings)
 

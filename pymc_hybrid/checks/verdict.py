@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from pymc_hybrid.checks.diagnostics import pareto_k
 from pymc_hybrid.checks.vetting import FEW
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.sampling.bridge import BridgeEstimate
 
 # With fewer points where both sides have mass, the standard error itself is a guess.
@@ -51,7 +52,9 @@ def sides_disagree(gap: BridgeEstimate) -> bool:
     return gap.disagreement > HARMLESS_DISAGREEMENT
 
 
-def find_warnings(gap: BridgeEstimate, history: History, divergent_share: float) -> tuple[str, ...]:
+def find_warnings(
+    gap: BridgeEstimate, history: History, divergent_share: float
+) -> tuple[Finding, ...]:
     warnings = []
     weights = gap.overlap.at_proposal
     # Sound draws make up for a tail that q lacks. Draws that we made with q's help may not.
@@ -66,65 +69,104 @@ def find_warnings(gap: BridgeEstimate, history: History, divergent_share: float)
 
     if history.fault and not history.is_repaired and not is_excused:
         warnings.append(
-            f"The draws {history.fault}, and moving them did not settle within the evaluations "
-            "allowed. Sample with NUTS until the chains mix, or raise max_evaluations."
+            Finding.warning(
+                "unsettled-draws",
+                f"The draws {history.fault}, and moving them did not settle within the evaluations "
+                "allowed. Sample with NUTS until the chains mix, or raise max_evaluations.",
+            )
         )
     elif gap.n_shared < MIN_SHARED_POINTS and not is_excused:
         warnings.append(
-            "The approximation and the posterior barely overlap, so the estimate may be off by "
-            f"far more than its standard error. {MORE_EFFORT}"
+            Finding.warning(
+                "poor-overlap",
+                "The approximation and the posterior barely overlap, so the estimate may be off by "
+                f"far more than its standard error. {MORE_EFFORT}",
+            )
         )
     elif sides_disagree(gap):
         warnings.append(
-            "The draws and the approximation's own points disagree about the posterior's shape, "
-            "so the draws miss part of it. Sample with NUTS until the chains mix, or reparametrise."
+            Finding.warning(
+                "sides-disagree",
+                "The draws and the approximation's own points disagree about the posterior's "
+                "shape, so the draws miss part of it. Sample with NUTS until the chains mix, or "
+                "reparametrise.",
+            )
         )
     elif tail_shape > MAX_PARETO_K:
         warnings.append(
-            f"The draws {history.fault}, and the importance weights have a heavy tail (Pareto k "
-            f"is {tail_shape:.2f}), so some of the posterior may still be missing. {MORE_EFFORT}"
+            Finding.warning(
+                "heavy-tailed-weights",
+                f"The draws {history.fault}, and the importance weights have a heavy tail (Pareto "
+                f"k is {tail_shape:.2f}), so some of the posterior may still be missing. "
+                f"{MORE_EFFORT}",
+            )
         )
     elif gap.mcse > MAX_MCSE:
         warnings.append(
-            f"The standard error is {gap.mcse:.2f} nats, too large to rely on. {MORE_EFFORT}"
+            Finding.warning(
+                "large-error",
+                f"The standard error is {gap.mcse:.2f} nats, too large to rely on. {MORE_EFFORT}",
+            )
         )
     for name, mass in history.unreached_in_funnels.items():
         if mass > MAX_UNREACHED_MASS:
             warnings.append(
-                f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, perhaps "
-                f"by {np.log1p(mass):.2f} or more. Write the effects that it scales in non-centred "
-                "form, or integrate them out."
+                Finding.warning(
+                    "funnel-out-of-reach",
+                    f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, "
+                    f"perhaps by {np.log1p(mass):.2f} or more. Write the effects that it scales in "
+                    "non-centred form, or integrate them out.",
+                )
             )
     if history.has_lone_mode:
         warnings.append(
-            "One chain alone found a mode of the posterior. Each mode is weighed by its own "
-            "density, but others that no chain found are then likely, and are left out. Run many "
-            "more chains from scattered starts, or sample with pm.sample_smc."
+            Finding.warning(
+                "lone-mode",
+                "One chain alone found a mode of the posterior. Each mode is weighed by its own "
+                "density, but others that no chain found are then likely, and are left out. Run "
+                "many more chains from scattered starts, or sample with pm.sample_smc.",
+            )
         )
     if divergent_share > MAX_REPAIRABLE_DIVERGENCES:
         warnings.append(
-            f"{divergent_share:.0%} of the draws diverged, so part of the posterior may be out of "
-            "reach. Reparametrise the model (non-centred, say), or raise target_accept."
+            Finding.warning(
+                "divergences",
+                f"{divergent_share:.0%} of the draws diverged, so part of the posterior may be out "
+                "of reach. Reparametrise the model (non-centred, say), or raise target_accept.",
+            )
         )
     return tuple(warnings)
 
 
-def find_notes(gap: BridgeEstimate, history: History, target_mcse: float) -> tuple[str, ...]:
+def find_notes(gap: BridgeEstimate, history: History, target_mcse: float) -> tuple[Finding, ...]:
     notes = []
     if history.fault and history.is_repaired:
         notes.append(
-            f"The draws {history.fault}, so they served only as starting points for new ones."
+            Finding.note(
+                "draws-rejuvenated",
+                f"The draws {history.fault}, so they served only as starting points for new ones.",
+            )
         )
     if history.gradient_fault:
-        notes.append(f"The gradient was not used, since {history.gradient_fault}.")
+        notes.append(
+            Finding.note(
+                "gradient-unused", f"The gradient was not used, since {history.gradient_fault}."
+            )
+        )
     if history.n_annealing_steps:
         notes.append(
-            "The approximation overlapped the posterior poorly, so the gap was crossed by "
-            f"annealing, in {history.n_annealing_steps} steps."
+            Finding.note(
+                "annealed",
+                "The approximation overlapped the posterior poorly, so the gap was crossed by "
+                f"annealing, in {history.n_annealing_steps} steps.",
+            )
         )
     if target_mcse and max(target_mcse, history.least_mcse) < gap.mcse <= MAX_MCSE:
         notes.append(
-            f"The evaluations ran out before the error reached {target_mcse:g}; "
-            "raise max_evaluations for a smaller one."
+            Finding.note(
+                "target-not-met",
+                f"The evaluations ran out before the error reached {target_mcse:g}; "
+                "raise max_evaluations for a smaller one.",
+            )
         )
     return tuple(notes)

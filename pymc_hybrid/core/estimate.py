@@ -6,17 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_hybrid.core.finding import Finding, messages
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
-
-
-@dataclass(frozen=True)
-class Budget:
-    """When ``hybrid`` stops drawing. The other methods have a fixed cost."""
-
-    target_mcse: float = 0.005
-    max_evaluations: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +27,17 @@ class Estimate:
 
     log_evidence: float
     mcse: float = math.nan
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     partition: Partition | None = None
     overlap: Overlap | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return messages(self.findings, is_warning=True)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return messages(self.findings, is_warning=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,4 +51,4 @@ class Run:
 
 
 # An estimator that cannot run raises EvidenceError, before any costly work.
-Estimator = Callable[[Target, Budget, np.random.Generator], Estimate]
+Estimator = Callable[[Target, Settings, np.random.Generator], Estimate]

@@ -1,10 +1,12 @@
-"""The integral to compute: what adapters produce and estimators consume."""
+"""The integral to compute: made from a model or from arrays, and given to the estimators."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
+
+from pymc_hybrid.core.finding import Finding
 
 Array = NDArray[Any]
 
@@ -30,7 +32,7 @@ class Correction:
     """A constant that the density lacks, to be added to every method's log evidence."""
 
     log_value: float
-    reason: str  # One sentence that names the variable and the amount.
+    finding: Finding  # One sentence that names the variable and the amount.
     mcse: float = 0.0
 
 
@@ -60,6 +62,5 @@ class Problem:
     log_likelihood: Callable[[Array], Array] | None = None  # (n, d) -> (n,)
     divergent_share: float = 0.0
     corrections: tuple[Correction, ...] = ()
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()  # Any of these makes every method unreliable.
+    findings: tuple[Finding, ...] = ()  # A warning here makes every method unreliable.
     provenance: Provenance = Provenance()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hybrid.core.chunks import MAX_CHUNK, Evaluator
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array, Density, Problem
-from pymc_hybrid.workers.evaluator import MAX_CHUNK, Evaluator
 
 
 class Points(NamedTuple):

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_hybrid.core.compat import bambi_parameters
 from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.model.draws import SAMPLE_DIMS
 
 
@@ -91,7 +92,7 @@ def _centring_shift(posterior: xr.Dataset, model: pm.Model, component: Any) -> x
     return shift
 
 
-def prior_notes(model: Any) -> list[str]:
+def prior_notes(model: Any) -> list[Finding]:
     """A note if Bambi chose any prior from the data."""
     scaled = []
     for name, component in bambi_parameters(model).items():
@@ -104,6 +105,10 @@ def prior_notes(model: Any) -> list[str]:
     if not (model.auto_scale and scaled):
         return []
     return [
-        f"Bambi chose the priors of {', '.join(scaled)}, scaling them from the data. They differ "
-        "between formulas and the evidence depends on them, so set your own for a Bayes factor."
+        Finding.note(
+            "bambi-default-priors",
+            f"Bambi chose the priors of {', '.join(scaled)}, scaling them from the data. They "
+            "differ between formulas and the evidence depends on them, so set your own for a Bayes "
+            "factor.",
+        )
     ]

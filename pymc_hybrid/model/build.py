@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws
 from pymc_hybrid.core.limits import check_size
 from pymc_hybrid.core.problem import Array, Problem, Provenance
@@ -75,20 +76,19 @@ def build_problem(
         transforms=transforms,
         log_likelihood=LogLikelihood(graphs, draws),
         divergent_share=divergent_share(sample_stats),
-        corrections=audit.corrections,
-        notes=(*audit.notes, *notes),
-        warnings=(*audit.warnings, *points.warnings, *_float32_warnings(model, found)),
+        corrections=tuple(audit.corrections),
+        findings=(*audit.findings, *notes, *points.warnings, *_float32_warnings(model, found)),
         provenance=Provenance(
             data_fingerprint=fingerprint_data(observed.values()),
             draws_fingerprint=fingerprint_draws(idata, bambi_models.stored_names(model)),
-            improper_priors=audit.improper,
+            improper_priors=tuple(audit.improper),
         ),
     )
     slices = {block.name: block.columns for block in graphs.blocks}
     return fold_mirror_modes(problem, model, slices, rng)
 
 
-def _resolve_model(model: Any, posterior: xr.Dataset) -> tuple[pm.Model, xr.Dataset, list[str]]:
+def _resolve_model(model: Any, posterior: xr.Dataset) -> tuple[pm.Model, xr.Dataset, list[Finding]]:
     """The whole PyMC model, the posterior in its terms, and any notes on where it came from."""
     notes = []
     if bambi_models.is_bambi_model(model):
@@ -124,11 +124,15 @@ def _describe_coordinates(
     return names, transforms, np.array(discrete)
 
 
-def _float32_warnings(model: pm.Model, log_density: Array) -> list[str]:
+def _float32_warnings(model: pm.Model, log_density: Array) -> list[Finding]:
     single = any(value.dtype == "float32" for value in model.value_vars)
     if not single or np.abs(log_density).max() < FLOAT32_LIMIT:
         return []
     return [
-        f"The model is in float32, too coarse for a log density of {log_density.mean():.3g}: "
-        "rounding may shift the evidence by 0.01 or more. Build the model with floatX='float64'."
+        Finding.warning(
+            "single-precision",
+            f"The model is in float32, too coarse for a log density of {log_density.mean():.3g}: "
+            "rounding may shift the evidence by 0.01 or more. Build the model with "
+            "floatX='float64'.",
+        )
     ]

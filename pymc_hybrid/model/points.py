@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Density
 from pymc_hybrid.model import support
 from pymc_hybrid.model.draws import describe_rows, read_beside, read_unconstrained, read_variable
@@ -21,7 +22,7 @@ class DrawnPoints:
     position: Array  # (chain × draw, d); discrete coordinates are whole numbers
     bounds: Array  # (d, 2)
     single_precision: bool  # Whether the draws or the model are float32.
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def read_points(

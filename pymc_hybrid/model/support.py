@@ -10,6 +10,7 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Variable
 
 from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.constants import evaluate_constant, shape_of
 from pymc_hybrid.model.layout import Block
@@ -96,13 +97,17 @@ def _discrete_limits(rv: Variable) -> tuple[Any, Any]:
     return (0, None) if isinstance(op, counts) else (None, None)
 
 
-def discrete_warnings(draws: Mapping[str, Array]) -> list[str]:
+def discrete_warnings(draws: Mapping[str, Array]) -> list[Finding]:
     """A warning if the draws of the discrete variables, given by name, move in too many ways."""
     moving = {name: int((x != x[0]).any(axis=0).sum()) for name, x in draws.items()}
     if (total := sum(moving.values())) <= MAX_MOVING_DISCRETE:
         return []
     names = ", ".join(f"'{name}'" for name, count in moving.items() if count)
     return [
-        f"The model has {total} uncertain discrete parameters (in {names}), too many to sum over "
-        "well. Marginalise them, as pm.Mixture does for component labels, and sample again."
+        Finding.warning(
+            "many-discrete",
+            f"The model has {total} uncertain discrete parameters (in {names}), too many to sum "
+            "over well. Marginalise them, as pm.Mixture does for component labels, and sample "
+            "again.",
+        )
     ]

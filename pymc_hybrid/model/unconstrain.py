@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.draws import any_by_row, describe_rows
 from pymc_hybrid.model.layout import Block
@@ -28,7 +29,7 @@ class Unconstrainer:
     draws: Mapping[str, Array]
     draws_per_chain: int
 
-    def values(self, stored: Array | None) -> tuple[Array, list[str]]:
+    def values(self, stored: Array | None) -> tuple[Array, list[Finding]]:
         """The unconstrained draws and any warning. Stored ones serve if they are the same draws."""
         if stored is not None and np.isfinite(stored).all() and not self._strays(stored).any():
             return stored, []
@@ -73,15 +74,19 @@ class Unconstrainer:
             )
         return outside_support(self.block.name, where)
 
-    def _precision_warnings(self, values: Array) -> list[str]:
+    def _precision_warnings(self, values: Array) -> list[Finding]:
         step = np.abs(self._nudged() - values)
         spread = values.std(axis=0)
         share = any_by_row((step > COARSE_STEP * spread) & (spread > 0)).mean()
         if share < COARSE_SHARE:
             return []
         return [
-            f"In {share:.1%} of the draws '{self.block.name}' is so near the edge of its support "
-            f"that rounding has blurred its unconstrained value. To keep it, {STORE_UNCONSTRAINED}."
+            Finding.warning(
+                "rounded-draws",
+                f"In {share:.1%} of the draws '{self.block.name}' is so near the edge of its "
+                "support that rounding has blurred its unconstrained value. To keep it, "
+                f"{STORE_UNCONSTRAINED}.",
+            )
         ]
 
 

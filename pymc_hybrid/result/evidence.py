@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_hybrid.core.estimate import Estimate, Overlap, Run
+from pymc_hybrid.core.finding import Finding, messages
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Problem
 from pymc_hybrid.result import printing, storage
-from pymc_hybrid.result.record import Record, Sample, is_reliable, spread_evenly
+from pymc_hybrid.result.record import Draws, Record, is_reliable, spread_evenly
 
 # A scatter plot or a histogram shows no more with more points than this.
 _MAX_PLOT_POINTS = 1000
@@ -72,7 +74,12 @@ class Evidence:
     @property
     def notes(self) -> tuple[str, ...]:
         """Corrections made to prior constants, and assumptions. They do not affect the verdict."""
-        return self._record.notes + self._main.estimate.notes
+        return messages(self.findings, is_warning=False)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The warnings and then the notes, each with a ``code`` that programs can rely on."""
+        return self._record.findings
 
     @property
     def method(self) -> str:
@@ -112,6 +119,14 @@ class Evidence:
             return NotImplemented
         return storage.encode(self._record).identical(storage.encode(other._record))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # In the stored format, so that a pickle outlives changes to the classes inside.
+        return Evidence._from_group, (storage.encode(self._record).to_dict(data="array"),)
+
+    @staticmethod
+    def _from_group(group: dict[str, Any]) -> "Evidence":
+        return Evidence(storage.decode(xr.Dataset.from_dict(group)))
+
     def __hash__(self) -> int:
         return hash((self.method, self.n_evaluations, self.warnings))
 
@@ -128,34 +143,39 @@ def assemble(problem: Problem, runs: Sequence[Run]) -> Evidence:
         Run(run.method, _finish(run, problem), int(run.n_evaluations), float(run.seconds))
         for run in runs
     )
-    notes = (*(correction.reason for correction in problem.corrections), *problem.notes)
+    notes = (
+        *(correction.finding for correction in problem.corrections),
+        *(finding for finding in problem.findings if not finding.is_warning),
+    )
     return Evidence(Record(finished, notes, _thin_draws(problem), problem.provenance))
 
 
 def _finish(run: Run, problem: Problem) -> Estimate:
     estimate, corrections = run.estimate, problem.corrections
     log_evidence = float(estimate.log_evidence + sum(each.log_value for each in corrections))
-    warnings = estimate.warnings
-    if not math.isfinite(log_evidence) and not warnings:
-        warnings = (
-            f"The {run.method} method gave {log_evidence}, which is no estimate. Check that the "
-            "density is finite around the draws, or choose another method.",
+    findings = [*(each for each in problem.findings if each.is_warning), *estimate.findings]
+    if not math.isfinite(log_evidence) and not estimate.warnings:
+        findings.append(
+            Finding.warning(
+                "method-failed",
+                f"The {run.method} method gave {log_evidence}, which is no estimate. Check that "
+                "the density is finite around the draws, or choose another method.",
+            ),
         )
     return replace(
         estimate,
         log_evidence=log_evidence,
         mcse=math.hypot(estimate.mcse, *(each.mcse for each in corrections)),
-        warnings=tuple(dict.fromkeys((*problem.warnings, *warnings))),
-        notes=tuple(estimate.notes),
+        findings=tuple(dict.fromkeys(findings)),
         overlap=None if estimate.overlap is None else _thin_overlap(estimate.overlap),
     )
 
 
-def _thin_draws(problem: Problem) -> Sample:
+def _thin_draws(problem: Problem) -> Draws:
     d = problem.draws.shape[-1]
     limit = min(max(_MAX_SAMPLE_VALUES // d, _MIN_PLOT_POINTS), _MAX_PLOT_POINTS)
     points = spread_evenly(problem.draws.reshape(-1, d), limit)
-    return Sample(points, tuple(problem.names), tuple(problem.transforms))
+    return Draws(points, tuple(problem.names), tuple(problem.transforms))
 
 
 def _thin_overlap(overlap: Overlap) -> Overlap:

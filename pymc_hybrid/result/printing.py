@@ -6,6 +6,7 @@ import textwrap
 from typing import NamedTuple
 
 from pymc_hybrid.core.estimate import Run
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.result.record import Record, is_reliable
 
 # No decision turns on less than 1e-5 nats, and smaller errors are often rounding's.
@@ -135,20 +136,25 @@ def _html_row(cells: tuple[str, ...], tag: str) -> str:
 
 
 def _sections(record: Record) -> list[_Section]:
-    main, *others = record.runs
+    findings = record.findings
     sections = [
-        _Section("Warnings", list(main.estimate.warnings)),
-        _Section("Notes", [*record.notes, *main.estimate.notes]),
-        _Section("Other methods", _remarks(main, others)),
+        _Section("Warnings", [_with_code(each) for each in findings if each.is_warning]),
+        _Section("Notes", [_with_code(each) for each in findings if not each.is_warning]),
+        _Section("Other methods", _remarks(record)),
     ]
     return [section for section in sections if section.sentences]
 
 
-def _remarks(main: Run, others: list[Run]) -> list[str]:
-    """What the comparison methods add to the main one's sentences, each sentence said once."""
-    methods_by_sentence: dict[str, list[str]] = {}
-    for run in others:
-        for sentence in run.estimate.warnings + run.estimate.notes:
-            if sentence not in main.estimate.warnings + main.estimate.notes:
-                methods_by_sentence.setdefault(sentence, []).append(run.method)
-    return [f"{', '.join(methods)}: {each}" for each, methods in methods_by_sentence.items()]
+def _remarks(record: Record) -> list[str]:
+    """What the comparison methods add to the main one's findings, each said once."""
+    methods: dict[Finding, list[str]] = {}
+    for run in record.runs[1:]:
+        if verdict(run, record) != "approximation":  # That word in the table says enough.
+            for finding in run.estimate.findings:
+                if finding not in record.findings:
+                    methods.setdefault(finding, []).append(run.method)
+    return [f"{', '.join(names)}: {_with_code(each)}" for each, names in methods.items()]
+
+
+def _with_code(finding: Finding) -> str:
+    return f"{finding.message} [{finding.code}]"

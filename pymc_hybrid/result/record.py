@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_hybrid.core.estimate import Estimate, Run
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Provenance
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Draws:
     """A few of the draws, in the coordinates of the partitions."""
 
     points: Array  # (n, d)
@@ -24,8 +25,8 @@ class Record:
     """Each method's run, with the model's corrections and warnings already applied to it."""
 
     runs: tuple[Run, ...]  # The main method comes first.
-    notes: tuple[str, ...]  # About the model, so true of every method.
-    sample: Sample
+    notes: tuple[Finding, ...]  # About the model, so true of every method.
+    sample: Draws
     provenance: Provenance
 
     def __post_init__(self) -> None:
@@ -34,9 +35,11 @@ class Record:
             if (overlap := run.estimate.overlap) is not None:
                 overlap.at_proposal.flags.writeable = overlap.at_draws.flags.writeable = False
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        # Unpickled arrays are writeable, so go through the constructor.
-        return Record, (self.runs, self.notes, self.sample, self.provenance)
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The main method's warnings, then the model's notes, then the main method's."""
+        own = self.runs[0].estimate.findings
+        return tuple(sorted((*self.notes, *own), key=lambda finding: not finding.is_warning))
 
     def tabulate(self) -> pd.DataFrame:
         """Return the numbers of each run, indexed by method."""

@@ -5,9 +5,9 @@ or remove one, and keep reading the earlier versions.
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,28 +15,28 @@ import xarray as xr
 from pymc_hybrid.core.compat import get_group, set_group
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.estimate import Estimate, Overlap, Run
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.fingerprint import changed_variables
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Array, Provenance
-from pymc_hybrid.result.record import Record, Sample
-
-if TYPE_CHECKING:
-    from pymc_hybrid.result.evidence import Evidence
+from pymc_hybrid.result.record import Draws, Record
 
 GROUP = "log_evidence"
 FORMAT_VERSION = 1
+UNCODED = "uncoded"  # The code of a finding that was stored without one.
 
 # `idata.sel` reaches every group, so no dimension may have a name that a model might use.
 _COORDINATE = "evidence_coordinate"
 _POINT = "evidence_point"
 
+_KINDS = {"warning": True, "note": False}
 _LEAF_FIELDS = ("lower", "upper", "mass", "value")
 _OVERLAP_FIELDS = ("at_proposal", "at_draws")
 
 
-def store(idata: Any, evidence: "Evidence") -> None:
+def store(idata: Any, record: Record) -> None:
     """Put the result in ``idata``, in place of any earlier one."""
-    group = encode(evidence._record).copy(deep=True)
+    group = encode(record).copy(deep=True)
     group.attrs["pymc_hybrid_version"] = _package_version()
     set_group(idata, GROUP, group)
 
@@ -56,7 +56,7 @@ def load(idata: Any, *, check_draws: bool) -> Record:
             f"version {FORMAT_VERSION}. Upgrade pymc-hybrid, or call compute_log_evidence again."
         )
     try:
-        record = _decode(group)
+        record = decode(group)
         changed = (
             changed_variables(idata, record.provenance.draws_fingerprint) if check_draws else []
         )
@@ -80,18 +80,23 @@ def encode(record: Record) -> xr.Dataset:
     variables: dict[str, Any] = {
         column: ("method", values.to_numpy()) for column, values in record.tabulate().items()
     }
-    variables["warnings"] = ("method", _text(json.dumps(run.estimate.warnings) for run in runs))
-    variables["notes"] = ("method", _text(json.dumps(run.estimate.notes) for run in runs))
+    for kind, is_warning in _KINDS.items():
+        found = [[f for f in run.estimate.findings if f.is_warning == is_warning] for run in runs]
+        texts, codes = zip(*map(_encode_findings, found), strict=True)
+        variables[f"{kind}s"] = ("method", _text(texts))
+        variables[f"{kind}_codes"] = ("method", _text(codes))
     variables["coordinate_name"] = (_COORDINATE, _text(sample.names))
     variables["coordinate_transform"] = (_COORDINATE, _text(sample.transforms))
     variables["points"] = ((_POINT, _COORDINATE), sample.points)
     for run in runs:
         variables |= _encode_plot_data(run)
     # Lists in attributes do not survive netCDF, so they are JSON text.
+    notes, note_codes = _encode_findings(record.notes)
     attrs = {
         "format_version": FORMAT_VERSION,
         "main_method": runs[0].method,
-        "model_notes": json.dumps(record.notes),
+        "model_notes": notes,
+        "model_note_codes": note_codes,
         "data_fingerprint": provenance.data_fingerprint,
         "draws_fingerprint": provenance.draws_fingerprint,
         "improper_priors": json.dumps(provenance.improper_priors),
@@ -114,13 +119,13 @@ def _encode_plot_data(run: Run) -> dict[str, Any]:
     return variables
 
 
-def _decode(group: xr.Dataset) -> Record:
+def decode(group: xr.Dataset) -> Record:
     attrs = group.attrs
     if attrs["format_version"] != FORMAT_VERSION:
         raise ValueError(f"unknown format version {attrs['format_version']!r}")
     runs = {name: _decode_run(group, name) for name in _strings(group["method"])}
     main = runs.pop(attrs["main_method"])
-    sample = Sample(
+    sample = Draws(
         _floats(group["points"].transpose(_POINT, _COORDINATE)),
         _strings(group["coordinate_name"]),
         _strings(group["coordinate_transform"]),
@@ -130,7 +135,7 @@ def _decode(group: xr.Dataset) -> Record:
         draws_fingerprint=str(attrs["draws_fingerprint"]),
         improper_priors=tuple(json.loads(attrs["improper_priors"])),
     )
-    notes = tuple(json.loads(attrs["model_notes"]))
+    notes = _decode_findings(attrs["model_notes"], attrs.get("model_note_codes"), is_warning=False)
     return Record((main, *runs.values()), notes, sample, provenance)
 
 
@@ -143,15 +148,28 @@ def _decode_run(group: xr.Dataset, method: str) -> Run:
     sides = [f"{method}_overlap_{field}" for field in _OVERLAP_FIELDS]
     if any(side in row for side in sides):
         overlap = Overlap(*(_floats(row.get(side, ())) for side in sides))
+    findings: tuple[Finding, ...] = ()
+    for kind, is_warning in _KINDS.items():
+        codes = row[f"{kind}_codes"].item() if f"{kind}_codes" in row else None
+        findings += _decode_findings(row[f"{kind}s"].item(), codes, is_warning=is_warning)
     estimate = Estimate(
         log_evidence=float(row["log_evidence"]),
         mcse=float(row["mcse"]),
-        warnings=tuple(json.loads(str(row["warnings"].to_numpy()))),
-        notes=tuple(json.loads(str(row["notes"].to_numpy()))),
+        findings=findings,
         partition=partition,
         overlap=overlap,
     )
     return Run(method, estimate, int(row["n_evaluations"]), float(row["seconds"]))
+
+
+def _encode_findings(findings: Sequence[Finding]) -> tuple[str, str]:
+    return json.dumps([f.message for f in findings]), json.dumps([f.code for f in findings])
+
+
+def _decode_findings(texts: str, codes: str | None, *, is_warning: bool) -> tuple[Finding, ...]:
+    sentences = json.loads(texts)
+    labels = [UNCODED] * len(sentences) if codes is None else json.loads(codes)
+    return tuple(Finding(*pair, is_warning) for pair in zip(labels, sentences, strict=True))
 
 
 def _text(strings: Iterable[str]) -> Array:

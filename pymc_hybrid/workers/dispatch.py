@@ -4,18 +4,17 @@ import os
 import pickle
 import uuid
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import NoReturn
 
 import cloudpickle
 
+from pymc_hybrid.core.chunks import Result, Results, evaluate_chunk
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array, Density
 from pymc_hybrid.workers import task
-from pymc_hybrid.workers.task import Failure, Result
-
-Results = Generator[tuple[int, Result], None, None]  # Each chunk's index and result.
+from pymc_hybrid.workers.task import Failure
 
 # The first tasks all carry the density, and an executor may hold a copy for each.
 MAX_BYTES_IN_FIRST_TASKS = 2**27
@@ -110,7 +109,7 @@ class Dispatcher:
         """Raise the density's exception here, so that it has its own class and a live traceback."""
         with task.exclusively():
             for chunk in chunks:
-                task.evaluate_chunk(self._density, chunk, gradient)
+                evaluate_chunk(self._density, chunk, gradient)
         if failure.while_loading:
             raise WorkersFailed(
                 "A worker could not load the density. Install the same packages on the workers as "

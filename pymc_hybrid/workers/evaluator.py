@@ -1,25 +1,16 @@
-"""Cutting a batch into chunks, and choosing where they run."""
+"""Choosing where the chunks of a batch run."""
 
 import math
 import time
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, closing, contextmanager
 
-import numpy as np
-
+from pymc_hybrid.core.chunks import Evaluator, Result, Results, evaluate_chunk, single_threaded
 from pymc_hybrid.core.problem import Array, Density
-from pymc_hybrid.workers import task
-from pymc_hybrid.workers.dispatch import Dispatcher, Results, WorkersFailed
+from pymc_hybrid.workers.dispatch import Dispatcher, WorkersFailed
 from pymc_hybrid.workers.processes import ProcessPool, can_fork, can_have_children
-from pymc_hybrid.workers.task import Result
-
-# Enough chunks to balance the workers and move the progress bar. The smallest still repays the
-# call of a vectorised density, and the largest bounds its points × observations.
-CHUNKS_PER_BATCH = 64
-MIN_CHUNK = 16
-MAX_CHUNK = 256
 
 # Left to choose, start workers once the work done and in hand exceeds their cost several times.
 SECONDS_TO_REPAY_FORK = 0.5
@@ -27,48 +18,6 @@ SECONDS_TO_REPAY_SPAWN = 5.0
 SECONDS_PER_TASK = 0.01  # A task's round trip takes about 0.3 ms.
 MIN_SECONDS_PER_VALUE = 1e-7  # Three times the cost of sending a coordinate and its slope back.
 MAX_AUTOMATIC_CORES = 16  # Each worker holds a copy of the data.
-
-
-class Evaluator:
-    """A ``Density`` that evaluates another chunk by chunk, in this thread."""
-
-    def __init__(self, density: Density) -> None:
-        self._density = density
-        # A density whose calls have a high fixed cost may ask for larger chunks.
-        self._min_chunk = max(getattr(density, "min_chunk", 1), MIN_CHUNK)
-
-    @property
-    def has_gradient(self) -> bool:
-        return self._density.has_gradient
-
-    def __call__(self, points: Array, *, gradient: bool) -> Result:
-        values = np.empty(len(points))
-        gradients = np.empty(points.shape) if gradient else None
-        for rows, result in self.stream(points, gradient=gradient):
-            values[rows] = result[0]
-            if gradients is not None:
-                gradients[rows] = result[1]
-        return values, gradients
-
-    def stream(
-        self, points: Array, *, gradient: bool
-    ) -> Generator[tuple[slice, Result], None, None]:
-        """Yield each chunk's rows and result, in any order."""
-        # No clock or number of workers enters: a vectorised density may round by its batch's size.
-        size = min(max(math.ceil(len(points) / CHUNKS_PER_BATCH), self._min_chunk), MAX_CHUNK)
-        # A worker gets contiguous copies, and strides too can change the rounding.
-        points = np.ascontiguousarray(points)
-        chunks = [points[start : start + size] for start in range(0, len(points), size)]
-        with task.single_threaded(), closing(self._map(chunks, gradient)) as results:
-            for index, result in results:
-                yield slice(index * size, (index + 1) * size), result
-
-    def close(self) -> None:
-        """Release what evaluation holds."""
-
-    def _map(self, chunks: list[Array], gradient: bool) -> Results:
-        for index, chunk in enumerate(chunks):
-            yield index, task.evaluate_chunk(self._density, chunk, gradient)
 
 
 class OnExecutor(Evaluator):
@@ -122,7 +71,7 @@ class OnCores(Evaluator):
 
     def _evaluate_here(self, chunk: Array, gradient: bool) -> Result:
         started = time.perf_counter()
-        result = task.evaluate_chunk(self._density, chunk, gradient)
+        result = evaluate_chunk(self._density, chunk, gradient)
         timings = self._timings[gradient]
         timings.append((time.perf_counter() - started) / len(chunk))
         if len(timings) > 1:  # The first call may have been compiling.
@@ -191,7 +140,7 @@ def spread(
 
     The numbers are the same in every case. No process that it starts outlives the context.
     """
-    task.single_threaded.forget_libraries()
+    single_threaded.forget_libraries()
     evaluator: Evaluator
     if executor is not None:
         evaluator = OnExecutor(density, executor)

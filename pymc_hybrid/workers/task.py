@@ -1,22 +1,18 @@
-"""What runs on a worker. Evaluating a chunk is the same here and there, so its bits are too."""
+"""What runs on a worker."""
 
 import io
 import os
 import pickle
 import threading
 import traceback
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import cloudpickle
-import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from pymc_hybrid.core.chunks import Result, evaluate_chunk, single_threaded
 from pymc_hybrid.core.problem import Array, Density
-
-Result = tuple[Array, Array | None]
 
 MAX_COPIES = 2  # Densities that a worker keeps: two calls can share it without recompiling.
 
@@ -27,38 +23,6 @@ class Failure(NamedTuple):
     pickled: bytes | None
     traceback: str
     while_loading: bool
-
-
-class _SingleThreaded:
-    """Holds BLAS and OpenMP to one thread for as long as any thread is evaluating.
-
-    Workers then never oversubscribe the cores, and a sum rounds alike wherever it is computed.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._limits = ExitStack()
-        self._controller: ThreadpoolController | None = None
-
-    def forget_libraries(self) -> None:
-        """Search anew, which takes milliseconds: a new density may have loaded its own BLAS."""
-        self._controller = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._holders == 0:
-                self._controller = self._controller or ThreadpoolController()
-                self._limits.enter_context(self._controller.limit(limits=1))
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if self._holders == 0:
-                    self._limits.close()
 
 
 @dataclass
@@ -75,7 +39,6 @@ class _Copies(threading.local):
         self.by_token: dict[str, _Copy] = {}
 
 
-single_threaded = _SingleThreaded()
 # The caller's own densities, for workers that share its memory or were forked from it.
 originals: dict[str, tuple[int, Density]] = {}  # With the caller's process id.
 _copies = _Copies()
@@ -85,19 +48,14 @@ _exclusive = threading.RLock()
 
 def renew_locks() -> None:
     """Call after a fork, which copies locks that the parent's other threads were holding."""
-    global single_threaded, _exclusive
-    single_threaded, _exclusive = _SingleThreaded(), threading.RLock()
+    global _exclusive
+    _exclusive = threading.RLock()
+    single_threaded.reset()
 
 
 def exclusively() -> AbstractContextManager[Any]:
     """A context in which no other thread uses an original density."""
     return _exclusive
-
-
-def evaluate_chunk(density: Density, points: Array, gradient: bool) -> Result:
-    """Evaluate in this thread."""
-    with single_threaded(), np.errstate(all="ignore"):
-        return density(points, gradient=gradient)
 
 
 def run(

@@ -169,7 +169,7 @@ def arviz_fits():
             posterior_predictive=xr.full_like(y, odds),
             observed_data=xr.Dataset({"y": ("case", np.zeros(5))}),
         )
-        store(fits[name], simple_result(math.log(odds)))
+        store(fits[name], simple_result(math.log(odds))._record)
     return fits
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from pymc_hybrid.arrays.build import build_problem
-from pymc_hybrid.core.estimate import Budget
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 
 
 def run(method, problem, seed=0):
-    return method(Target(problem), Budget(), np.random.default_rng([seed, 1]))
+    return method(Target(problem), Settings(), np.random.default_rng([seed, 1]))
 
 
 def unevaluable(n_draws, dimension):

@@ -10,9 +10,10 @@ from pymc_hybrid import EvidenceError
 from pymc_hybrid.arrays.build import build_problem
 from pymc_hybrid.baselines.bridge import bridge, optimal_bridge, warp_bridge
 from pymc_hybrid.baselines.came import came
-from pymc_hybrid.core.estimate import Budget
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 from tests.baselines.running import run, unevaluable
+from tests.findings import warning_codes
 
 each_method = pytest.mark.parametrize("method", [bridge, warp_bridge, came])
 
@@ -75,7 +76,9 @@ def test_the_root_is_the_fixed_point_of_meng_and_wongs_iteration():
     for _ in range(100):
         top = np.mean(np.exp(at_proposal) / (200 * np.exp(at_proposal) + 300 * evidence))
         evidence = top / np.mean(1 / (200 * np.exp(at_draws) + 300 * evidence))
-    assert optimal_bridge(at_proposal, at_draws).log_evidence == pytest.approx(np.log(evidence))
+    assert optimal_bridge(at_proposal, at_draws, Settings()).log_evidence == pytest.approx(
+        np.log(evidence)
+    )
 
 
 def test_the_warp_removes_skew():
@@ -86,7 +89,7 @@ def test_the_warp_removes_skew():
 @pytest.mark.parametrize(("method", "cost"), [(bridge, 200), (warp_bridge, 400), (came, 300)])
 def test_the_cost_in_evaluations(method, cost):
     target = Target(normal_problem(np.random.default_rng(0).normal(size=(200, 2))))
-    method(target, Budget(), np.random.default_rng(1))
+    method(target, Settings(), np.random.default_rng(1))
     assert target.n_evaluations == cost
 
 
@@ -112,16 +115,17 @@ def test_faulty_draws_are_flagged(method, spoil):
 def test_no_overlap_is_reported_as_no_convergence(method):
     estimate = run(method, case_problem(MANY_DRAWS["skewed_rates"](dimension=150), 600))
     assert np.isfinite(estimate.log_evidence)
-    assert "not converged" in estimate.warnings[0]
-    assert "barely overlap" in estimate.warnings[0]
+    assert warning_codes(estimate) == ["poor-overlap"]
     assert 1 < estimate.mcse < 1000
 
 
 def test_a_proposal_point_in_mass_that_the_draws_missed_is_flagged():
     rng = np.random.default_rng(0)
     at_proposal, at_draws = rng.normal(-0.5, 1, 2000), rng.normal(0.5, 1, (4, 500))
-    assert not optimal_bridge(at_proposal, at_draws).warnings
-    assert "miss part" in optimal_bridge(np.append(at_proposal, 9), at_draws).warnings[0]
+    assert not optimal_bridge(at_proposal, at_draws, Settings()).warnings
+    assert warning_codes(optimal_bridge(np.append(at_proposal, 9), at_draws, Settings())) == [
+        "sides-disagree"
+    ]
 
 
 @pytest.mark.parametrize("name", ["heavy_tails", "bananas", "funnel", "truncated_regression"])

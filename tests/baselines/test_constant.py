@@ -18,6 +18,7 @@ from pymc_hybrid.baselines.piecewise_constant import (
     least_relative_error,
 )
 from tests.baselines.running import run, unevaluable
+from tests.findings import codes, warning_codes
 
 
 def tabulated(draws, psi):
@@ -78,7 +79,7 @@ def test_it_follows_a_change_of_units_and_of_level():
     plain = run(hybrid_constant, tabulated(draws, psi))
     moved = run(hybrid_constant, tabulated(draws * [1e8, 1, 1] + [0, 1e6, 0], psi + 1e6))
     assert moved.log_evidence + 1e6 - np.log(1e8) == pytest.approx(plain.log_evidence)
-    assert "no error bar" in plain.warnings[0]
+    assert warning_codes(plain) == ["approximation"]
     assert plain.partition.mass.sum() == pytest.approx(1)
 
 
@@ -93,7 +94,7 @@ def test_a_tree_that_stopped_early_says_so(monkeypatch):
     problem = case.problem(case.sample(np.random.default_rng(0), 200))
     assert not run(hybrid_constant, problem).notes
     monkeypatch.setattr(piecewise_constant, "MAX_VALUES_FOR_WHOLE_TREE", 1999)
-    assert "first weak split" in run(hybrid_constant, problem).notes[0]
+    assert "tree-stopped-early" in codes(run(hybrid_constant, problem))
 
 
 def test_it_refuses_before_evaluating():

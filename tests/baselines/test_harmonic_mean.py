@@ -6,8 +6,10 @@ from scipy import stats
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.baselines.harmonic_mean import harmonic_mean
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Correction
 from tests.baselines.running import run, unevaluable
+from tests.findings import warning_codes
 
 # One observation 1 ~ N(x, 3²) with x ~ N(0, 1): so weak a likelihood that the variance is finite.
 PROBLEM = replace(
@@ -21,11 +23,14 @@ LOG_EVIDENCE = stats.norm.logpdf(1, 0, np.sqrt(10)) - 1e6
 def test_it_converges_where_its_variance_is_finite_but_is_never_reliable():
     estimate = run(harmonic_mean, PROBLEM)
     assert estimate.log_evidence == pytest.approx(LOG_EVIDENCE, abs=0.01)
-    assert "no error bar" in estimate.warnings[0]
+    assert warning_codes(estimate) == ["approximation"]
 
 
 def test_a_correction_of_the_prior_is_not_counted_twice():
-    estimate = run(harmonic_mean, replace(PROBLEM, corrections=(Correction(2.0, "Ordered."),)))
+    estimate = run(
+        harmonic_mean,
+        replace(PROBLEM, corrections=(Correction(2.0, Finding.note("test", "Ordered.")),)),
+    )
     assert estimate.log_evidence + 2.0 == pytest.approx(LOG_EVIDENCE, abs=0.01)
 
 

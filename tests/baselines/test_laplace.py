@@ -8,6 +8,7 @@ from pymc_hybrid import EvidenceError
 from pymc_hybrid.arrays.build import build_problem
 from pymc_hybrid.baselines.laplace import laplace
 from tests.baselines.running import run, unevaluable
+from tests.findings import warning_codes
 
 with_and_without_gradient = pytest.mark.parametrize("has_gradient", [True, False])
 
@@ -26,7 +27,7 @@ def test_it_is_exact_for_an_ill_conditioned_normal_from_poor_draws(has_gradient)
     )
     estimate = run(laplace, problem)
     assert estimate.log_evidence == pytest.approx(np.log(100) - 1e6, abs=1e-3)
-    assert "no error bar" in estimate.warnings[0]
+    assert warning_codes(estimate) == ["approximation"]
 
 
 @with_and_without_gradient

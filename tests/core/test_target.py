@@ -3,8 +3,8 @@ import pytest
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.arrays.build import FunctionDensity, build_problem
+from pymc_hybrid.core.chunks import MAX_CHUNK
 from pymc_hybrid.core.target import Target
-from pymc_hybrid.workers.evaluator import MAX_CHUNK
 
 DRAWS = np.random.default_rng(0).uniform(1, 2, (2, 50, 1))
 

@@ -10,7 +10,7 @@ from scipy.special import softmax
 import pymc_hybrid as pmh
 from benchmarks.cases import MANY_DRAWS
 from pymc_hybrid.checks import vetting
-from pymc_hybrid.core.estimate import Budget
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.estimator import hybrid
@@ -159,7 +159,7 @@ def test_draws_that_the_budget_cannot_repair_are_flagged():
 def test_a_few_divergences_are_repaired_and_many_are_flagged(share, n_warnings):
     problem = REGRESSION.problem(REGRESSION.sample(np.random.default_rng(0), 4000))
     target = Target(replace(problem, divergent_share=share))
-    result = hybrid(target, Budget(), np.random.default_rng(0))
+    result = hybrid(target, Settings(), np.random.default_rng(0))
     assert sum("diverged" in warning for warning in result.warnings) == n_warnings
     assert any("divergences" in note for note in result.notes)
     assert result.log_evidence == pytest.approx(REGRESSION.log_evidence, abs=0.01)

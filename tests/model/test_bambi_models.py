@@ -5,6 +5,7 @@ from scipy import stats
 
 from pymc_hybrid import EvidenceError, compute_log_evidence
 from pymc_hybrid.core.compat import get_group
+from tests.findings import codes, message
 from tests.model.fits import from_groups, unfolded_problem, without_compiler
 
 bmb = pytest.importorskip("bambi")
@@ -31,7 +32,7 @@ def test_a_regression_has_its_closed_form_evidence():
     covariance = np.eye(60) + 25 + 25 * np.outer(centred, centred)
     truth = stats.multivariate_normal(cov=covariance).logpdf(DATA.y)
     assert evidence.log_evidence == pytest.approx(truth, abs=0.01)
-    assert not any("Bambi" in note for note in evidence.notes)
+    assert "bambi-default-priors" not in codes(evidence)
     with pytest.raises(EvidenceError, match="Pass the Bambi model"):
         compute_log_evidence(idata, model=model.backend.model)
     with pytest.raises(EvidenceError, match="terms of this Bambi model"):
@@ -63,6 +64,6 @@ def test_the_sampled_variables_are_restored(build):
         problem = unfolded_problem(fit, given)
         found = problem.density(problem.draws.reshape(40, -1), gradient=False)[0]
         np.testing.assert_allclose(found, stored, rtol=1e-9)
-        assert any("Bambi chose the priors of 'Intercept'" in note for note in problem.notes)
+        assert "'Intercept'" in message(problem, "bambi-default-priors")
     assert get_group(idata, "posterior").identical(before)
     assert unbuilt.backend is None

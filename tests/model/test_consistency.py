@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import stats
 
 from pymc_hybrid import EvidenceError
+from tests.findings import warning_codes
 from tests.model.fits import dataset, from_groups, unfolded_problem
 
 Y = np.array([0.3, -1.2, 2.0])
@@ -55,7 +56,7 @@ def fit(draws=DRAWS, **sample_stats):
 def test_a_valid_fit_passes_in_silence(sample_stats):
     problem = unfolded_problem(fit(**sample_stats), build())
     np.testing.assert_allclose(problem.density(problem.draws[0], gradient=False)[0], LP[:100])
-    assert not problem.warnings
+    assert not warning_codes(problem)
 
 
 @pytest.mark.parametrize("name", ["lp", "logp"])

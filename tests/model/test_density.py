@@ -16,6 +16,7 @@ from pymc_hybrid import EvidenceError
 from pymc_hybrid.model import density as density_module
 from pymc_hybrid.model.evaluation.program import Plan
 from pymc_hybrid.model.model_graphs import ModelGraphs
+from tests.findings import message, warning_codes
 from tests.model.fits import PYTHON, fit_of, scattered_fit, unfolded_problem
 from tests.model.zoo import ZOO
 
@@ -248,6 +249,6 @@ def test_float32_is_accurate_or_flagged():
     problem = float32_problem(observed)
     expected = stats.norm.logpdf(observed).sum() + stats.halfnorm.logpdf(1)
     assert values_at(problem, [[0]])[0] == pytest.approx(expected, abs=1e-3)
-    assert not problem.warnings
-    (warning,) = float32_problem(100 * observed).warnings
+    assert not warning_codes(problem)
+    warning = message(float32_problem(100 * observed), "single-precision")
     assert "float32" in warning

@@ -9,6 +9,7 @@ from pymc.distributions import transforms
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.core import limits
 from pymc_hybrid.core.compat import get_group
+from tests.findings import message, warning_codes
 from tests.model.fits import dataset, fit_of, from_groups, unfolded_problem
 
 SPREAD = np.linspace(0.1, 0.9, 12)
@@ -171,7 +172,7 @@ def test_stored_unconstrained_draws_rescue_those_on_the_edge(share_model, group)
     groups[group] = groups[group].merge(stored, join="left") if group in groups else stored
     problem = unfolded_problem(from_groups(**groups), share_model)
     assert np.array_equal(problem.draws.ravel(), logits[1::2])
-    assert not problem.warnings
+    assert not warning_codes(problem)
 
 
 def test_stored_draws_of_another_transform_are_passed_over(share_model):
@@ -181,7 +182,7 @@ def test_stored_draws_of_another_transform_are_passed_over(share_model):
 
 def test_draws_blurred_by_rounding_are_flagged(share_model):
     shares = 1 / (1 + np.exp(-np.linspace(0, 36, 12)))
-    (warning,) = unfolded_problem(fit_of({"p": shares}), share_model).warnings
+    warning = message(unfolded_problem(fit_of({"p": shares}), share_model), "rounded-draws")
     assert "'p'" in warning
     assert "include_transformed" in warning
 

@@ -5,6 +5,7 @@ from pymc.distributions import transforms
 from scipy import special, stats
 
 from pymc_hybrid import EvidenceError, compute_log_evidence
+from tests.findings import message
 from tests.model.fits import fit_of, unfolded_problem
 
 INF = np.inf
@@ -98,5 +99,5 @@ def test_too_many_discrete_parameters_are_flagged():
     with pm.Model() as model:
         pm.Bernoulli("on", 0.5, shape=200)
     draws = np.random.default_rng(0).integers(2, size=(40, 200))
-    (warning,) = unfolded_problem(fit_of({"on": draws}), model).warnings
+    warning = message(unfolded_problem(fit_of({"on": draws}), model), "many-discrete")
     assert "200 uncertain discrete parameters (in 'on')" in warning

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_hybrid.core.compat import set_group
 from pymc_hybrid.core.estimate import Estimate, Overlap, Run
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Correction, Problem, Provenance
@@ -37,7 +38,18 @@ def make_posterior(seed=0, n_draws=30):
     )
 
 
-def make_problem(names=NAMES, n_draws=40, **fields):
+def make_findings(warnings=(), notes=()):
+    return (
+        *(Finding.warning("some-warning", text) for text in warnings),
+        *(Finding.note("some-note", text) for text in notes),
+    )
+
+
+def make_correction(log_value, text, mcse=0.0):
+    return Correction(log_value, Finding.note("some-correction", text), mcse)
+
+
+def make_problem(names=NAMES, n_draws=40, warnings=(), notes=(), **fields):
     d = len(names)
     return Problem(
         density=None,
@@ -46,6 +58,7 @@ def make_problem(names=NAMES, n_draws=40, **fields):
         discrete=np.zeros(d, dtype=bool),
         names=tuple(names),
         transforms=tuple("log" if name == "sigma" else "" for name in names),
+        findings=make_findings(warnings, notes),
         **fields,
     )
 
@@ -60,8 +73,9 @@ def make_partition(edge=math.inf):
     )
 
 
-def make_run(method, *args, **fields):
-    return Run(method, Estimate(*args, **fields), n_evaluations=4000, seconds=0.25)
+def make_run(method, *args, warnings=(), notes=(), **fields):
+    estimate = Estimate(*args, findings=make_findings(warnings, notes), **fields)
+    return Run(method, estimate, n_evaluations=4000, seconds=0.25)
 
 
 def simple_result(log_evidence, mcse=0.01, *, warnings=(), names=NAMES, **provenance):
@@ -75,7 +89,7 @@ def full_result(idata=None, n_draws=40):
     overlap = Overlap(np.r_[-np.inf, rng.normal(-0.1, 0.4, n_draws)], rng.normal(0.1, 0.4, n_draws))
     problem = make_problem(
         n_draws=n_draws,
-        corrections=(Correction(math.log(2), f"{AWKWARD_NAME} is ordered: added log 2."),),
+        corrections=(make_correction(math.log(2), f"{AWKWARD_NAME} is ordered: added log 2."),),
         notes=("A Potential's constant is the user's.",),
         provenance=Provenance(fingerprint_data([[1, 2, 3]]), fingerprint_draws(idata), ("sigma",)),
     )
@@ -98,5 +112,5 @@ def full_result(idata=None, n_draws=40):
 def stored_fit():
     idata = make_idata(posterior=make_posterior())
     result = full_result(idata)
-    store(idata, result)
+    store(idata, result._record)
     return idata, result

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from pymc_hybrid.core.estimate import Overlap
-from pymc_hybrid.core.problem import Correction
 from pymc_hybrid.result.evidence import assemble
 from tests.result.builders import (
     full_result,
+    make_correction,
     make_partition,
     make_problem,
     make_run,
@@ -18,7 +18,10 @@ from tests.result.builders import (
 
 
 def test_corrections_reach_every_method():
-    corrections = (Correction(1.5, "First.", mcse=0.04), Correction(-0.5, "Second.", mcse=0.12))
+    corrections = (
+        make_correction(1.5, "First.", mcse=0.04),
+        make_correction(-0.5, "Second.", mcse=0.12),
+    )
     runs = [make_run("hybrid", -10.0, 0.03, notes=("Own.",)), make_run("laplace", -12.0)]
     result = assemble(make_problem(corrections=corrections, notes=("Assumed.",)), runs)
     assert result.estimates["log_evidence"].to_dict() == {"hybrid": -9.0, "laplace": -11.0}

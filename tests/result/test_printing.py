@@ -70,7 +70,8 @@ def test_a_flag_is_in_the_headline(view, mcse):
 def test_a_rough_comparison_method_raises_no_alarm(view):
     rough = make_run("hybrid_constant", 40.0, warnings=("It has no error bar.",))
     text = view(assemble(make_problem(), [make_run("hybrid", -3.0, 0.01), rough]))
-    assert "hybrid_constant: It has no error bar." in text
+    assert "hybrid_constant" in text
+    assert "It has no error bar." not in text
     assert "unreliable" not in text.lower()
     assert "Warning" not in text
 

@@ -77,9 +77,10 @@ def test_version_1_still_opens_and_is_what_is_written():
     assert result.partition[1].lower.tolist() == [0, -INF]
     assert fingerprint_data([[1, 2, 3]]) == VERSION_1.attrs["data_fingerprint"]
 
-    store(idata, result)
+    store(idata, result._record)
     written = get_group(idata, "log_evidence").assign_attrs(pymc_hybrid_version="0.1.0")
-    xr.testing.assert_identical(written, VERSION_1)
+    del written.attrs["model_note_codes"]
+    xr.testing.assert_identical(written.drop_vars(["warning_codes", "note_codes"]), VERSION_1)
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -97,7 +98,7 @@ def test_a_result_comes_back_whole(route, tmp_path):
 def test_the_smallest_result_comes_back_whole(route, tmp_path):
     run = make_run("bridge", -1e6, 0.1, overlap=Overlap(np.zeros(1), np.empty(0)))
     result, idata = assemble(make_problem(["x"]), [run]), make_idata(posterior=make_posterior())
-    store(idata, result)
+    store(idata, result._record)
     assert Evidence.from_idata(route(idata, tmp_path)) == result
 
 
@@ -110,7 +111,7 @@ def test_a_reloaded_fit_can_be_saved_again(first, tmp_path):
 
 def test_a_second_result_replaces_the_first():
     idata, _ = stored_fit()
-    store(idata, simple_result(-5.0))
+    store(idata, simple_result(-5.0)._record)
     assert Evidence.from_idata(idata) == simple_result(-5.0)
     assert list(idata).count("log_evidence") == 1
 

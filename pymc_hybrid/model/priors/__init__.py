@@ -1,6 +1,6 @@
 """Whether each prior integrates to one on the support that was sampled."""
 
 from pymc_hybrid.model.priors.audit import audit_priors
-from pymc_hybrid.model.priors.findings import PriorAudit
+from pymc_hybrid.model.priors.report import Report
 
-__all__ = ["PriorAudit", "audit_priors"]
+__all__ = ["Report", "audit_priors"]

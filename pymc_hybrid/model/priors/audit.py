@@ -9,22 +9,22 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.model.priors.constants import audit_constants
-from pymc_hybrid.model.priors.findings import Findings, PriorAudit
 from pymc_hybrid.model.priors.laws import Author, Law, is_a, read_law, uses_minibatch
 from pymc_hybrid.model.priors.mass import NEGLIGIBLE
 from pymc_hybrid.model.priors.outsiders import integrates_to_one
 from pymc_hybrid.model.priors.probe import Conditional, evaluate, python_only
+from pymc_hybrid.model.priors.report import Report
 from pymc_hybrid.model.priors.support import audit_support
 
 
-def audit_priors(model: pm.Model, *, allow_improper: bool, rng: np.random.Generator) -> PriorAudit:
+def audit_priors(model: pm.Model, *, allow_improper: bool, rng: np.random.Generator) -> Report:
     """Find what it takes for each prior to integrate to one on the support that was sampled.
 
     Raises EvidenceError where the model has no evidence, or not one that its draws can give.
     """
     named, free = set(model.basic_RVs), set(model.free_RVs)
     _refuse_minibatches(model, named)
-    findings = Findings()
+    report = Report()
     with python_only():
         laws = {rv: read_law(rv, named) for rv in model.basic_RVs}
         for rv, law in laws.items():
@@ -33,15 +33,15 @@ def audit_priors(model: pm.Model, *, allow_improper: bool, rng: np.random.Genera
             _refuse_unusable(rv.name, law, is_free=rv in free)
             if flat := next((part for part in law.walk() if part.is_flat), None):
                 where = "" if flat is law else f" inside {law.family}"
-                findings.improper[rv.name] = flat.family + where
-            audit_constants(model, rv.name, law, findings, rng)
+                report.improper[rv.name] = flat.family + where
+            audit_constants(model, rv.name, law, report, rng)
             if rv in free and not law.is_discrete:
-                audit_support(model, rv, law, findings, rng)
-        _report_improper(findings, allow_improper)
-        _audit_outside_families(model, laws, findings, rng)
-        _audit_users_terms(model, laws, findings)
-    _flag_bartlett(model, findings)
-    return findings.freeze()
+                audit_support(model, rv, law, report, rng)
+        _report_improper(report, allow_improper)
+        _audit_outside_families(model, laws, report, rng)
+        _audit_users_terms(model, laws, report)
+    _flag_bartlett(model, report)
+    return report
 
 
 def _refuse_minibatches(model: pm.Model, named: set[Variable]) -> None:
@@ -76,24 +76,25 @@ def _refuse_unusable(name: str, law: Law, *, is_free: bool) -> None:
         )
 
 
-def _report_improper(findings: Findings, allow_improper: bool) -> None:
-    if not findings.improper:
+def _report_improper(report: Report, allow_improper: bool) -> None:
+    if not report.improper:
         return
-    listed = ", ".join(f"'{name}' ({cause})" for name, cause in findings.improper.items())
+    listed = ", ".join(f"'{name}' ({cause})" for name, cause in report.improper.items())
     if not allow_improper:
         raise EvidenceError(
             f"The prior is improper for {listed}. It has no total mass to divide by, so the "
             "evidence is defined only up to an arbitrary factor. Use proper priors, or pass "
             "allow_improper=True to compare models that share these."
         )
-    findings.notes.append(
+    report.note(
+        "improper-prior",
         f"The prior is improper for {listed}, so this number means nothing alone: only ratios "
-        "between models that share that prior do."
+        "between models that share that prior do.",
     )
 
 
 def _audit_outside_families(
-    model: pm.Model, laws: dict[Variable, Law], findings: Findings, rng: np.random.Generator
+    model: pm.Model, laws: dict[Variable, Law], report: Report, rng: np.random.Generator
 ) -> None:
     for rv, law in laws.items():
         outsider = next((part for part in law.walk() if part.author is Author.OTHER), None)
@@ -101,13 +102,19 @@ def _audit_outside_families(
             continue
         subject = f"The {outsider.family} distribution of '{rv.name}' is not one of PyMC's"
         if rv in model.observed_RVs:
-            findings.notes.append(f"{subject}, so its constant is taken as its author wrote it.")
+            report.note(
+                "third-party-likelihood",
+                f"{subject}, so its constant is taken as its author wrote it.",
+            )
         elif _is_normalised(model, law, rng):
-            findings.notes.append(f"{subject}; quadrature confirmed that it integrates to one.")
+            report.note(
+                "third-party-prior", f"{subject}; quadrature confirmed that it integrates to one."
+            )
         else:
-            findings.warnings.append(
+            report.warn(
+                "unverified-prior",
                 f"{subject}, and it could not be shown to integrate to one. If you know that it "
-                "does, pass its density as pm.CustomDist(logp=...)."
+                "does, pass its density as pm.CustomDist(logp=...).",
             )
 
 
@@ -120,30 +127,33 @@ def _is_normalised(model: pm.Model, law: Law, rng: np.random.Generator) -> bool:
         return False
 
 
-def _audit_users_terms(model: pm.Model, laws: dict[Variable, Law], findings: Findings) -> None:
+def _audit_users_terms(model: pm.Model, laws: dict[Variable, Law], report: Report) -> None:
     custom = [rv for rv, law in laws.items() if any(p.author is Author.USER for p in law.walk())]
     if custom:
-        findings.notes.append(
+        report.note(
+            "custom-density",
             f"The density of {_quote(custom)} is a CustomDist's `logp`, so its constant is yours: "
-            "whatever it leaves out, on the values that were sampled, the log evidence lacks too."
+            "whatever it leaves out, on the values that were sampled, the log evidence lacks too.",
         )
     if model.potentials:
-        findings.notes.append(
+        report.note(
+            "potential",
             f"The Potential {_quote(model.potentials)} counts as part of the likelihood, so its "
-            "constant is yours: if it is a prior term or a constraint, it is not renormalised."
+            "constant is yours: if it is a prior term or a constraint, it is not renormalised.",
         )
-    for potential in model.potentials if findings.corrections else ():
+    for potential in model.potentials if report.corrections else ():
         if set(ancestors([potential])).isdisjoint(laws):
             value = float(evaluate(potential.sum())[0])
-            amounts = [correction.log_value for correction in findings.corrections]
+            amounts = [correction.log_value for correction in report.corrections]
             if any(abs(value - amount) < NEGLIGIBLE for amount in (*amounts, sum(amounts))):
-                findings.warnings.append(
+                report.warn(
+                    "constant-counted-twice",
                     f"The Potential '{potential.name}' adds the same constant as a correction made "
-                    "here, so it is probably counted twice. Remove the Potential."
+                    "here, so it is probably counted twice. Remove the Potential.",
                 )
 
 
-def _flag_bartlett(model: pm.Model, findings: Findings) -> None:
+def _flag_bartlett(model: pm.Model, report: Report) -> None:
     """PyMC 5's WishartBartlett leaves a Deterministic, and two variables named after it."""
     for matrix in model.deterministics:
         pieces = [model.named_vars.get(f"{matrix.name}_{suffix}") for suffix in "cz"]
@@ -152,10 +162,11 @@ def _flag_bartlett(model: pm.Model, findings: Findings) -> None:
             node.owner and is_a(node.owner.op, "AdvancedIncSubtensor") and node.dtype == "float32"
             for node in ancestors([matrix], blockers=pieces)
         ):
-            findings.warnings.append(
+            report.warn(
+                "wishart-bartlett",
                 f"PyMC 5's WishartBartlett gives '{matrix.name}' another distribution than the "
                 "Wishart that was asked for, and this is the evidence under that one. Use "
-                "pm.LKJCholeskyCov, or pm.Wishart on PyMC 6."
+                "pm.LKJCholeskyCov, or pm.Wishart on PyMC 6.",
             )
 
 

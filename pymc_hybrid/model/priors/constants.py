@@ -15,7 +15,6 @@ from scipy.special import gammaln
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.constants import evaluate_constant
-from pymc_hybrid.model.priors.findings import Findings
 from pymc_hybrid.model.priors.laws import Law
 from pymc_hybrid.model.priors.mass import (
     NEGLIGIBLE,
@@ -24,6 +23,7 @@ from pymc_hybrid.model.priors.mass import (
     reachable_mass,
 )
 from pymc_hybrid.model.priors.probe import Conditional, evaluate, fixed_shape, free_parents
+from pymc_hybrid.model.priors.report import Report
 from pymc_hybrid.model.priors.steps import covers_support
 from pymc_hybrid.model.priors.support import describe_dependence, describe_failure
 
@@ -37,7 +37,7 @@ _ONE_EDGE = np.array([[0, 1], [1, 0]])
 
 
 def audit_constants(
-    model: pm.Model, name: str, law: Law, findings: Findings, rng: np.random.Generator
+    model: pm.Model, name: str, law: Law, report: Report, rng: np.random.Generator
 ) -> None:
     """Audit the variable ``name``, free or observed, and every distribution inside its own."""
     # Imputation splits one distribution between an observed and a free variable.
@@ -47,17 +47,18 @@ def audit_constants(
         if family is None:
             continue
         if family == "LKJCholeskyCov":
-            _audit_scales(model, name, part.parts[0], findings, rng, is_nested=part is not whole)
+            _audit_scales(model, name, part.parts[0], report, rng, is_nested=part is not whole)
         is_faulty = _has_known_fault(family)
         if is_faulty is False:
             continue
-        if is_faulty and part is whole and (excess := _excess(model, name, family, part, findings)):
-            findings.correct(-excess, f"PyMC's {family} density for '{name}' is not normalised")
+        if is_faulty and part is whole and (excess := _excess(model, name, family, part, report)):
+            report.correct(-excess, f"PyMC's {family} density for '{name}' is not normalised")
         elif is_faulty is None or part is not whole:
-            findings.warnings.append(
+            report.warn(
+                "unknown-prior-mass",
                 f"The {family} density in '{name}' is not normalised, by an amount that could not "
                 "be worked out. Use it as a variable of its own, or write it with pm.MvNormal or "
-                "pm.CustomDist."
+                "pm.CustomDist.",
             )
 
 
@@ -94,7 +95,7 @@ def _has_known_fault(family: str) -> bool | None:
     return True if abs(found - excess) < NEGLIGIBLE else None
 
 
-def _excess(model: pm.Model, name: str, family: str, law: Law, findings: Findings) -> float:
+def _excess(model: pm.Model, name: str, family: str, law: Law, report: Report) -> float:
     """The log of what PyMC's density integrates to."""
     inputs = law.variable.owner.inputs
     n_copies = math.prod(fixed_shape(law.variable)[: -law.op.ndim_supp])
@@ -121,7 +122,7 @@ def _excess(model: pm.Model, name: str, family: str, law: Law, findings: Finding
         )
     weights, sigma = fixed("sigma", "Leave sigma at 1 and multiply the field by it.", *inputs[2:4])
     if connected_components(sparse.csr_array(weights))[0] > 1:
-        findings.improper[name] = "ICAR on a graph that is not connected"
+        report.improper[name] = "ICAR on a graph that is not connected"
         return 0.0
     return _icar_excess(weights, float(sigma.item()))
 
@@ -143,7 +144,7 @@ def _audit_scales(
     model: pm.Model,
     name: str,
     scales: Law,
-    findings: Findings,
+    report: Report,
     rng: np.random.Generator,
     *,
     is_nested: bool,
@@ -159,10 +160,10 @@ def _audit_scales(
         if mass.log_value < -NEGLIGIBLE and is_nested:
             raise IncomputableError("it lies inside another distribution")
     except NotConstantError:
-        findings.warnings.append(describe_dependence(restriction, prior))
+        report.warn("varying-prior-mass", describe_dependence(restriction, prior))
     except Exception as error:  # The graph holds the user's code, which can raise anything.
-        findings.warnings.append(describe_failure(restriction, error))
+        report.warn("unknown-prior-mass", describe_failure(restriction, error))
     else:
         if mass.log_value < -NEGLIGIBLE:
             cause = f"The `sd_dist` of '{name}' puts mass on negative values, which are never used"
-            findings.correct(-mass.log_value, cause, mass.mcse)
+            report.correct(-mass.log_value, cause, mass.mcse)

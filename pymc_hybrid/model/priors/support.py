@@ -8,7 +8,6 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.model.priors.findings import Findings
 from pymc_hybrid.model.priors.laws import Author, Law
 from pymc_hybrid.model.priors.mass import (
     NEGLIGIBLE,
@@ -18,6 +17,7 @@ from pymc_hybrid.model.priors.mass import (
 )
 from pymc_hybrid.model.priors.outsiders import is_change_of_variables
 from pymc_hybrid.model.priors.probe import Conditional, fixed_shape, value_shape
+from pymc_hybrid.model.priors.report import Report
 from pymc_hybrid.model.priors.steps import (
     Kind,
     class_name,
@@ -29,12 +29,12 @@ from pymc_hybrid.model.priors.steps import (
 
 
 def audit_support(
-    model: pm.Model, rv: Variable, law: Law, findings: Findings, rng: np.random.Generator
+    model: pm.Model, rv: Variable, law: Law, report: Report, rng: np.random.Generator
 ) -> None:
     """Audit the transform of the continuous free variable ``rv``."""
     name, steps = rv.name, split_transform(model.rvs_to_transforms[rv])
     if steps and covers_support(law, steps):
-        _note_wall(model, name, law, steps, findings)
+        _note_wall(model, name, law, steps, report)
         return
     kinds = [kind_of(step) for step in steps]
     is_users = any(part.author is Author.USER for part in law.walk())
@@ -44,7 +44,7 @@ def audit_support(
             "has no integral. Remove `transform=`, or set `default_transform=None` with it."
         )
     if any(part.is_on_surface for part in law.walk()):
-        if not _reaches_surface(model, rv, law, steps, findings):
+        if not _reaches_surface(model, rv, law, steps, report):
             return
         beyond = steps[1:]
     else:
@@ -53,32 +53,34 @@ def audit_support(
         model, rv, beyond, check_size=len(beyond) == len(steps) and not is_users
     )
     if not beyond:
-        _note_wall(model, name, law, steps, findings)
+        _note_wall(model, name, law, steps, report)
         return
     if len(beyond) < len(steps) and Kind.ORDERED in kinds:
-        findings.warnings.append(
+        report.warn(
+            "ordered-coordinates",
             f"`ordered` on '{name}' sorts its unconstrained coordinates, not its entries, which is "
-            "unlikely to be the prior you meant. Order a plain vector and normalise or centre it."
+            "unlikely to be the prior you meant. Order a plain vector and normalise or centre it.",
         )
     try:
         prior = Conditional(model, law, steps, rng)
         outsiders = [step for step in beyond if kind_of(step) is Kind.UNKNOWN]
         shape = value_shape(model, rv)
         if not all(is_change_of_variables(prior, step, shape) for step in outsiders):
-            findings.warnings.append(
+            report.warn(
+                "faulty-transform",
                 f"The transform of '{name}' is not one-to-one, or its `log_jac_det` is not that of "
-                "its `backward`, so the prior is not the one written. Mend the transform."
+                "its `backward`, so the prior is not the one written. Mend the transform.",
             )
-        elif law.is_flat and _correct_bounded_flat(name, prior, steps, findings):
-            del findings.improper[name]
-        elif name in findings.improper or (is_users and Kind.ORDERED not in kinds):
+        elif law.is_flat and _correct_bounded_flat(name, prior, steps, report):
+            del report.improper[name]
+        elif name in report.improper or (is_users and Kind.ORDERED not in kinds):
             return  # There is no total mass to take a share of.
         elif is_users and law.ndim_supp:
             raise IncomputableError("its `logp` may already allow for the order")
         else:
-            _correct_mass(name, prior, steps, findings)
+            _correct_mass(name, prior, steps, report)
     except Exception as error:  # The graph holds the user's code, which can raise anything.
-        findings.warnings.append(describe_failure(f"the transform of '{name}'", error))
+        report.warn("unknown-prior-mass", describe_failure(f"the transform of '{name}'", error))
 
 
 def describe_failure(restriction: str, error: Exception) -> str:
@@ -99,11 +101,11 @@ def describe_dependence(restriction: str, prior: Conditional) -> str:
     )
 
 
-def _correct_mass(name: str, prior: Conditional, steps: list[Any], findings: Findings) -> None:
+def _correct_mass(name: str, prior: Conditional, steps: list[Any], report: Report) -> None:
     try:
         mass = reachable_mass(prior, steps)
     except NotConstantError:
-        findings.warnings.append(describe_dependence(f"the transform of '{name}'", prior))
+        report.warn("varying-prior-mass", describe_dependence(f"the transform of '{name}'", prior))
         return
     if mass.log_value > -NEGLIGIBLE:
         return
@@ -114,12 +116,10 @@ def _correct_mass(name: str, prior: Conditional, steps: list[Any], findings: Fin
         cause = f"The transform of '{name}' reaches {share} of its prior's mass"
         if len(steps) > 1 and covers_support(prior.law, steps[:1]):
             cause += " (`transform=` comes on top of the default transform)"
-    findings.correct(-mass.log_value, cause, mass.mcse)
+    report.correct(-mass.log_value, cause, mass.mcse)
 
 
-def _correct_bounded_flat(
-    name: str, prior: Conditional, steps: list[Any], findings: Findings
-) -> bool:
+def _correct_bounded_flat(name: str, prior: Conditional, steps: list[Any], report: Report) -> bool:
     """A flat prior that its transform bounds on both sides is a uniform one."""
     *inner, last = steps
     is_circular = kind_of(last) is Kind.CIRCULAR
@@ -134,12 +134,12 @@ def _correct_bounded_flat(
         ends = ends.clip(min=0)
     log_volume = float(np.log(np.ptp(ends, axis=0)).sum())
     if math.isfinite(log_volume):
-        findings.correct(-log_volume, f"The transform of '{name}' makes its flat prior uniform")
+        report.correct(-log_volume, f"The transform of '{name}' makes its flat prior uniform")
     return math.isfinite(log_volume)
 
 
 def _reaches_surface(
-    model: pm.Model, rv: Variable, law: Law, steps: list[Any], findings: Findings
+    model: pm.Model, rv: Variable, law: Law, steps: list[Any], report: Report
 ) -> bool:
     """For a prior with fewer dimensions than entries, whether the first step is its own."""
     leaves = [part for part in law.walk() if not part.parts]
@@ -147,9 +147,10 @@ def _reaches_surface(
         return True
     family = next(part.family for part in law.walk() if part.is_on_surface)
     if steps and kind_of(steps[0]) is Kind.UNKNOWN and _loses_dimensions(model, rv):
-        findings.warnings.append(
+        report.warn(
+            "unknown-prior-mass",
             f"The {family} prior of '{rv.name}' has a transform that is not PyMC's, and its "
-            "constant could not be checked. Use the default transform."
+            "constant could not be checked. Use the default transform.",
         )
         return False
     if law.is_a("PartialObservedRV"):
@@ -182,18 +183,20 @@ def _loses_dimensions(model: pm.Model, rv: Variable) -> bool:
     return math.prod(value_shape(model, rv)) != math.prod(fixed_shape(rv))
 
 
-def _note_wall(model: pm.Model, name: str, law: Law, steps: list[Any], findings: Findings) -> None:
+def _note_wall(model: pm.Model, name: str, law: Law, steps: list[Any], report: Report) -> None:
     """Say so where the density is zero on part of the sampled space. Its integral is right."""
     # PyMC 5 bounds each correlation alone, which leaves matrices that are not positive definite.
     is_boxed = law.is_a("LKJCorrRV") and not law.is_on_surface and fixed_shape(law.variable)[-1] > 1
     if is_boxed and not model.check_bounds:
-        findings.warnings.append(
+        report.warn(
+            "unchecked-bounds",
             f"With check_bounds=False, '{name}' is not held to positive definite matrices, so "
-            "its prior is not normalised. Build the model with check_bounds=True."
+            "its prior is not normalised. Build the model with check_bounds=True.",
         )
     is_untransformed = not steps and default_step(law) is not None
     if is_boxed or is_untransformed or "SumTo1" in map(class_name, steps):
-        findings.notes.append(
+        report.note(
+            "wider-than-support",
             f"'{name}' is sampled on a space larger than its support. The evidence is unaffected, "
-            "but takes more evaluations, and `laplace` may be far off."
+            "but takes more evaluations, and `laplace` may be far off.",
         )

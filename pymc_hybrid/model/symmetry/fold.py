@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Correction, Problem
 from pymc_hybrid.model.symmetry.axes import (
     MAX_COMPONENTS,
@@ -120,9 +121,12 @@ def _with_corrections(problem: Problem, folded: list[Components]) -> Problem:
     corrections = [
         Correction(
             log_count,
-            f"Relabelling the components of {names} leaves the density as it is, so the draws were "
-            f"moved to one of its {math.exp(log_count):.6g} mirror modes and the log evidence was "
-            f"corrected by {log_count:+.4f}.",
+            Finding.note(
+                "mirror-modes",
+                f"Relabelling the components of {names} leaves the density as it is, so the draws "
+                f"were moved to one of its {math.exp(log_count):.6g} mirror modes and the log "
+                f"evidence was corrected by {log_count:+.4f}.",
+            ),
         )
         for names, log_count in log_counts.items()
     ]
@@ -130,8 +134,9 @@ def _with_corrections(problem: Problem, folded: list[Components]) -> Problem:
 
 
 def _flag(problem: Problem, folded: list[Components], pair: Components, cause: str) -> Problem:
-    warning = (
+    warning = Finding.warning(
+        "label-switching",
         f"The posterior of {pair.names} has {cause} (label switching), so the evidence may be too "
-        f"low. {_REMEDY}"
+        f"low. {_REMEDY}",
     )
-    return replace(_with_corrections(problem, folded), warnings=(*problem.warnings, warning))
+    return replace(_with_corrections(problem, folded), findings=(*problem.findings, warning))

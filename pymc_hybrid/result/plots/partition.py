@@ -13,7 +13,7 @@ from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.result.plots.canvas import PLAIN_TEXT, backdrop, ink, new_figure, record_of
 from pymc_hybrid.result.printing import printable
-from pymc_hybrid.result.record import Record, Sample
+from pymc_hybrid.result.record import Draws, Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,7 +108,7 @@ def _most_cut(partition: Partition) -> list[int]:
     return sorted(np.argsort(-n_edges, kind="stable")[:2].tolist())
 
 
-def _find_columns(sample: Sample, var_names: str | Sequence[str]) -> list[int]:
+def _find_columns(sample: Draws, var_names: str | Sequence[str]) -> list[int]:
     """Look parameters up by name; the name of a vector stands for all its elements."""
     wanted = (
         list(var_names)
@@ -174,6 +174,6 @@ def _draw_cells(ax: Axes, lower: Array, upper: Array, mass: Array, view: Array) 
             )
 
 
-def _axis_label(sample: Sample, column: int) -> str:
+def _axis_label(sample: Draws, column: int) -> str:
     name, transform = printable(sample.names[column]), sample.transforms[column]
     return f"{transform}({name})" if transform else name

@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pymc as pm
 
+from pymc_hybrid.core.finding import messages
 from pymc_hybrid.model.priors import audit_priors
 
 IS_PYMC_5 = pm.__version__.startswith("5.")
@@ -43,3 +44,11 @@ def dims_transforms():
 def cases(table):
     """Arguments for ``parametrize`` from a dict of cases."""
     return {"argvalues": list(table.values()), "ids": list(table)}
+
+
+def warned(result):
+    return messages(result.findings, is_warning=True)
+
+
+def noted(result):
+    return messages(result.findings, is_warning=False)

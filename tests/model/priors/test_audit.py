@@ -12,7 +12,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.model.priors import PriorAudit, audit_priors, probe
-from tests.model.priors.helpers import audit, build, cases, dims
+from tests.model.priors.helpers import audit, build, cases, dims, noted, warned
 
 DATA = np.array([0.3, 0.0, 1.2, 0.7])
 TWO_PAIRS = np.kron(np.eye(2, dtype=int), [[0, 1], [1, 0]])
@@ -71,9 +71,9 @@ def test_an_improper_prior_is_refused_by_name_unless_allowed(define):
     with pytest.raises(EvidenceError, match=r"improper for '(inner::)?x'.*allow_improper=True"):
         audit(define)
     result = audit(define, allow_improper=True)
-    assert result.improper in (("x",), ("inner::x",))
-    assert not result.warnings
-    assert any("only ratios" in note for note in result.notes)
+    assert tuple(result.improper) in (("x",), ("inner::x",))
+    assert not warned(result)
+    assert any("only ratios" in note for note in noted(result))
 
 
 def clipped(size):
@@ -143,10 +143,10 @@ def test_a_model_with_no_usable_integral_is_refused(define, cause):
 )
 def test_the_users_own_density_gets_a_note_and_no_flag(define):
     result = audit(define)
-    (note,) = result.notes
+    (note,) = noted(result)
     assert "'x'" in note
     assert "constant is yours" in note
-    assert (result.corrections, result.warnings) == ((), ())
+    assert (tuple(result.corrections), warned(result)) == ((), ())
 
 
 def test_a_constant_added_by_hand_is_flagged_as_counted_twice():
@@ -154,7 +154,7 @@ def test_a_constant_added_by_hand_is_flagged_as_counted_twice():
         pm.Normal("x", shape=3, transform=tr.ordered)
         pm.Potential("orders", pt.gammaln(4.0))
 
-    (warning,) = audit(define).warnings
+    (warning,) = warned(audit(define))
     assert "'orders'" in warning
 
 
@@ -181,17 +181,17 @@ def outside_family(log_constant, dtype="floatX"):
 
 def test_an_outside_prior_is_checked_by_quadrature():
     right = audit(lambda: outside_family(0.0)("x", pm.Normal("m"), shape=2))
-    assert not right.warnings
-    assert "confirmed" in right.notes[0]
+    assert not warned(right)
+    assert "confirmed" in noted(right)[0]
     for family in (outside_family(0.01), outside_family(0.0, "int64")):
-        (warning,) = audit(lambda family=family: family("x", 1.0)).warnings
+        (warning,) = warned(audit(lambda family=family: family("x", 1.0)))
         assert "Shifted distribution of 'x'" in warning
 
 
 def test_an_outside_likelihood_is_noted():
     result = audit(lambda: outside_family(0.0)("x", pm.Normal("m"), observed=DATA))
-    assert not result.warnings
-    assert "as its author wrote it" in result.notes[0]
+    assert not warned(result)
+    assert "as its author wrote it" in noted(result)[0]
 
 
 def test_a_marginalised_model_is_silent():

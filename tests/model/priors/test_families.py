@@ -25,7 +25,7 @@ from tests.model.priors.families import (
     REFUSED,
     SCALAR,
 )
-from tests.model.priors.helpers import IS_PYMC_5, audit, build, dims, total
+from tests.model.priors.helpers import IS_PYMC_5, audit, build, dims, total, warned
 
 QUICK = {"CAR", "Dirichlet", "Gamma", "ICAR", "LKJCorr", "LogitNormal", "VonMises", "Wishart"}
 QUICK |= {"PolyaGamma"}  # The one whose density comes from another package.
@@ -122,5 +122,5 @@ def test_a_narrowed_scalar_family_is_corrected_by_its_share_of_draws(family):
         lower = float(np.quantile(interpret([], [many])()[0], 0.4))
     narrow = tr.Interval(lower, None)
     result = audit(lambda: getattr(pm, family)("x", **SCALAR[family], default_transform=narrow))
-    assert not result.warnings
+    assert not warned(result)
     assert total(result) == pytest.approx(-math.log(0.6), abs=0.01)

@@ -11,7 +11,7 @@ from scipy import stats
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.model.priors import audit_priors
-from tests.model.priors.helpers import audit, cases, dims, dims_transforms, total
+from tests.model.priors.helpers import audit, cases, dims, dims_transforms, noted, total, warned
 
 PHI = stats.norm.cdf
 EXCHANGEABLE = 0.5 * np.eye(3) + 0.5
@@ -226,12 +226,12 @@ SHARES = {
 def test_the_reachable_share_is_corrected(define, share):
     result = audit(define)
     (correction,) = result.corrections
-    assert not result.warnings
+    assert not warned(result)
     assert not result.improper
     assert correction.mcse < 0.005
     assert total(result) == pytest.approx(-math.log(share), abs=1e-4 + 4 * correction.mcse)
-    assert "x'" in correction.reason
-    assert f"{correction.log_value:+.4f}" in correction.reason
+    assert "x'" in correction.finding.message
+    assert f"{correction.log_value:+.4f}" in correction.finding.message
 
 
 WHOLE = {
@@ -267,7 +267,7 @@ WHOLE = {
 @pytest.mark.parametrize("define", **cases(WHOLE))
 def test_a_transform_that_reaches_everything_is_silent(define):
     result = audit(define)
-    assert (result.corrections, result.warnings, result.notes) == ((), (), ())
+    assert (tuple(result.corrections), warned(result), noted(result)) == ((), (), ())
 
 
 FLAGGED = {
@@ -320,7 +320,7 @@ FLAGGED = {
 
 @pytest.mark.parametrize(("define", "cause"), **cases(FLAGGED))
 def test_what_is_not_a_known_constant_is_flagged(define, cause):
-    (warning,) = audit(define).warnings
+    (warning,) = warned(audit(define))
     assert cause in warning
     assert "'x'" in warning
 
@@ -372,8 +372,8 @@ def test_a_transform_with_no_integral_is_refused(define, cause):
 )
 def test_a_wall_is_only_noted(define):
     result = audit(define)
-    assert (result.corrections, result.warnings) == ((), ())
-    assert "larger than its support" in result.notes[0]
+    assert (tuple(result.corrections), warned(result)) == ((), ())
+    assert "larger than its support" in noted(result)[0]
 
 
 def test_bambi_thresholds_get_the_probability_of_their_order():
@@ -387,5 +387,5 @@ def test_bambi_thresholds_get_the_probability_of_their_order():
     mu, sigma = (part.eval() for part in pymc_model["threshold"].owner.inputs[2:])
     share = (np.diff(rng.normal(mu, sigma, size=(400_000, 3))) > 0).all(axis=1).mean()
     result = audit_priors(pymc_model, allow_improper=False, rng=rng)
-    assert not result.warnings
+    assert not warned(result)
     assert total(result) == pytest.approx(-math.log(share), abs=0.003)

@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 import pymc_hybrid as pmh
 from benchmarks.real_cases import galaxy
 from pymc_hybrid.model.symmetry.folded import FoldedDensity
+from tests.findings import message, warning_codes
 from tests.model.fits import fit_of, problem_of
 from tests.model.priors.helpers import build, cases, dims
 from tests.model.symmetry.mixtures import (
@@ -37,7 +38,7 @@ def assert_right(model, draws, truth, chains=2):
 
 
 def total(problem):
-    assert not problem.warnings
+    assert not warning_codes(problem)
     return sum(correction.log_value for correction in problem.corrections)
 
 
@@ -261,7 +262,7 @@ def test_modes_that_are_nearly_mirror_images_are_flagged(modes):
     _, draws = solve(THREE_APART, 3, prior_means=prior_means)
     model = build(lambda: built_in(THREE_APART, 3, prior_means))
     problem = problem_of(fit_of(visit(draws, modes)), model)
-    (warning,) = problem.warnings
+    warning = message(problem, "label-switching")
     assert "label switching" in warning
     assert "ordered" in warning
     assert not problem.corrections
@@ -274,7 +275,7 @@ def test_more_components_than_can_be_folded_are_flagged():
             "y", np.ones(40) / 40, pm.Normal("mu", 0, 500, shape=40), 1, observed=centres
         )
     )
-    (warning,) = problem_of(around(model, {"mu": centres}), model).warnings
+    warning = message(problem_of(around(model, {"mu": centres}), model), "label-switching")
     assert "could not all be counted" in warning
 
 
@@ -310,5 +311,5 @@ def test_exchangeable_variables_with_one_mode_are_left_alone(n_draws, seed):
         "p": rng.beta(0.5, 0.5, n_draws),
     }
     problem = problem_of(fit_of(draws), build(define))
-    assert (problem.corrections, problem.warnings) == ((), ())
+    assert (problem.corrections, problem.findings) == ((), ())
     assert not isinstance(problem.density, FoldedDensity)

@@ -1,0 +1,49 @@
+"""Run the chosen methods on a problem, on the chosen workers."""
+
+import math
+import time
+from dataclasses import replace
+
+from pymc_hybrid.checks.diagnostics import draw_warnings
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.estimate import Estimate, Run
+from pymc_hybrid.core.finding import Finding
+from pymc_hybrid.core.problem import Problem
+from pymc_hybrid.core.target import Target
+from pymc_hybrid.methods import METHODS
+from pymc_hybrid.options import Options
+from pymc_hybrid.result.evidence import Evidence, assemble
+from pymc_hybrid.workers import spread
+from pymc_hybrid.workers.progress import progress_bar
+
+
+def solve(problem: Problem, options: Options, progressbar: bool) -> Evidence:
+    runs: list[Run] = []
+    # `hybrid` rejuvenates faulty draws. Every other method takes them at their word.
+    faults = () if options.methods == ("hybrid",) else draw_warnings(problem)
+    with (
+        spread(problem.density, cores=options.cores, executor=options.executor) as density,
+        progress_bar(progressbar) as bar,
+    ):
+        target = Target(problem, density, bar.advance)
+        for method in options.methods:
+            bar.describe(method)
+            target.n_evaluations, start = 0, time.perf_counter()
+            try:
+                estimate = METHODS[method](target, options.settings, options.stream(method))
+            except Exception as error:
+                if not runs:
+                    raise
+                estimate = Estimate(
+                    math.nan, findings=(Finding.warning("method-failed", _describe_failure(error)),)
+                )
+            if method != "hybrid":
+                estimate = replace(estimate, findings=estimate.findings + faults)
+            runs.append(Run(method, estimate, target.n_evaluations, time.perf_counter() - start))
+    return assemble(problem, runs)
+
+
+def _describe_failure(error: Exception) -> str:
+    if isinstance(error, EvidenceError):
+        return str(error)
+    return f"It failed with {error!r}. Run it as `method` to see the traceback."
