@@ -1,11 +1,11 @@
 """Digests of observed data and of draws, so that a comparison can refuse a mismatch.
 
-They are stored with each result, so changing either recipe changes the stored format.
+They are stored with each result, so changing a recipe changes the stored format.
 """
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,23 @@ def fingerprint_data(arrays: Iterable[ArrayLike]) -> str:
     Names, order, dtype and the split among variables are lost on purpose: two models of the same
     data may differ in all of them. Masked and NaN entries are missing, so they are left out.
     """
-    observed = [_as_float32(np.ma.asarray(array).compressed()) for array in arrays]
-    values = np.concatenate(observed) if observed else np.empty(0)
-    values = np.sort(values[~np.isnan(values)])
-    return f"{values.size}:{_digest(values.astype('<f4'))}" if values.size else ""
+    values = np.sort(_joined(arrays))
+    return f"{values.size}:{_digest(values)}" if values.size else ""
+
+
+def fingerprint_order(observed: Mapping[str, ArrayLike]) -> tuple[str, ...]:
+    """Digest the observed values unsorted, once for each natural way to line them up.
+
+    Two models that share any digest have the same values in the same rows. The variables are taken
+    as declared and by name, and their entries by row and by column, so that it does not matter
+    whether a model holds a table whole, transposed, or as one variable for each column.
+    """
+    lines = [
+        _joined(np.ma.asarray(observed[name]).ravel(order) for name in names)
+        for names in (observed, sorted(observed))
+        for order in ("C", "F")
+    ]
+    return tuple(sorted({_digest(values) for values in lines if values.size}))
 
 
 def count_observations(data_fingerprint: str) -> int:
@@ -50,6 +63,12 @@ def changed_variables(idata: Any, fingerprint: str) -> list[str]:
         return [name for name in now if now[name] != before[name]]
     # A posterior with none of the variables is another fit's. No posterior contradicts nothing.
     return list(before) if _numeric_posterior(idata) else []
+
+
+def _joined(arrays: Iterable[ArrayLike]) -> Array:
+    observed = [_as_float32(np.ma.asarray(array).compressed()) for array in arrays]
+    values = np.concatenate([np.empty(0, np.float32), *observed])
+    return values[~np.isnan(values)].astype("<f4")
 
 
 def _numeric_posterior(idata: Any) -> dict[str, xr.DataArray]:

@@ -3,7 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_hybrid.core.fingerprint import changed_variables, fingerprint_data, fingerprint_draws
+from pymc_hybrid.core.fingerprint import (
+    changed_variables,
+    fingerprint_data,
+    fingerprint_draws,
+    fingerprint_order,
+)
 from tests.result.builders import make_idata, make_posterior
 
 values = st.lists(st.floats(-1e30, 1e30), min_size=1, max_size=20)
@@ -39,6 +44,31 @@ def test_data_fingerprint_ignores_dtype_and_missing_entries(same):
 
 def test_no_observations_give_no_fingerprint():
     assert fingerprint_data([]) == fingerprint_data([[], [np.nan]]) == ""
+    assert fingerprint_order({}) == fingerprint_order({"y": [np.nan]}) == ()
+
+
+def test_the_stored_recipe_is_unchanged():
+    assert fingerprint_data([[3, 1], [2.5]]) == "3:f35868a0e261b24d"
+
+
+TABLE = np.array([[1, 0], [1, 1], [0, 1], [0, 0], [1, 0]])
+
+
+@pytest.mark.parametrize(
+    ("observed", "is_same"),
+    [
+        ({"z": TABLE.astype(bool)}, True),
+        ({"y": TABLE.T}, True),
+        ({"y": np.append(TABLE, np.nan)}, True),
+        ({"top": TABLE[:2], "bottom": TABLE[2:]}, True),
+        ({"b": TABLE[:, 1], "a": TABLE[:, 0]}, True),
+        ({"y": TABLE[::-1]}, False),
+        ({"y": 1 - TABLE}, False),
+    ],
+)
+def test_order_fingerprint_ignores_the_layout_but_not_the_rows(observed, is_same):
+    assert fingerprint_data(observed.values()) == fingerprint_data([TABLE])
+    assert bool({*fingerprint_order(observed)} & {*fingerprint_order({"y": TABLE})}) == is_same
 
 
 def edit_one_value(posterior):

@@ -12,6 +12,7 @@ from pymc_hybrid.model.priors.constants import audit_constants
 from pymc_hybrid.model.priors.laws import Author, Law, is_a, read_law, uses_minibatch
 from pymc_hybrid.model.priors.mass import NEGLIGIBLE
 from pymc_hybrid.model.priors.outsiders import integrates_to_one
+from pymc_hybrid.model.priors.potentials import formula_of
 from pymc_hybrid.model.priors.probe import Conditional, evaluate, python_only
 from pymc_hybrid.model.priors.report import Report
 from pymc_hybrid.model.priors.support import audit_support
@@ -141,6 +142,8 @@ def _audit_users_terms(model: pm.Model, laws: dict[Variable, Law], report: Repor
             f"The Potential {_quote(model.potentials)} counts as part of the likelihood, so its "
             "constant is yours: if it is a prior term or a constraint, it is not renormalised.",
         )
+    for potential in model.potentials:
+        report.unknown_constants[f"Potential '{potential.name}'"] = formula_of(model, potential)
     for potential in model.potentials if report.corrections else ():
         if set(ancestors([potential])).isdisjoint(laws):
             value = float(evaluate(potential.sum())[0])

@@ -13,6 +13,7 @@ class Report:
     corrections: list[Correction] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     improper: dict[str, str] = field(default_factory=dict)  # Name -> what makes it improper.
+    unknown_constants: dict[str, str] = field(default_factory=dict)  # As in `Provenance`.
 
     def correct(self, log_value: float, cause: str, mcse: float = 0.0) -> None:
         """Record an amount to add to the log evidence. ``cause`` is a clause with no full stop."""

@@ -11,7 +11,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_hybrid import EvidenceError
-from pymc_hybrid.model.priors import PriorAudit, audit_priors, probe
+from pymc_hybrid.model.priors import Report, audit_priors, probe
 from tests.model.priors.helpers import audit, build, cases, dims, noted, warned
 
 DATA = np.array([0.3, 0.0, 1.2, 0.7])
@@ -41,7 +41,7 @@ def test_an_ordinary_model_is_silent_and_evaluates_nothing(monkeypatch):
     model = build(ordinary)
     monkeypatch.setattr(probe.pm, "compile", None)
     rng = np.random.default_rng(0)
-    assert audit_priors(model, allow_improper=False, rng=rng) == PriorAudit()
+    assert audit_priors(model, allow_improper=False, rng=rng) == Report()
 
 
 def nested_flat():
@@ -204,7 +204,7 @@ def test_a_marginalised_model_is_silent():
 
     model = extras.marginalize(build(define), ["label"])
     rng = np.random.default_rng(0)
-    assert audit_priors(model, allow_improper=False, rng=rng) == PriorAudit()
+    assert audit_priors(model, allow_improper=False, rng=rng) == Report()
 
 
 def test_the_audit_is_seeded_and_leaves_the_model_as_it_was():
