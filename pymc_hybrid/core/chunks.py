@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
@@ -18,6 +19,9 @@ Results = Generator[tuple[int, Result], None, None]  # Each chunk's index and re
 CHUNKS_PER_BATCH = 64
 MIN_CHUNK = 16
 MAX_CHUNK = 256
+
+# Enough of the points at which the density was NaN to tell where they lie.
+UNDEFINED_BATCHES_KEPT, UNDEFINED_KEPT_PER_BATCH = 16, 32
 
 
 class _SingleThreaded:
@@ -65,12 +69,17 @@ def evaluate_chunk(density: Density, points: Array, gradient: bool) -> Result:
 
 
 class Evaluator:
-    """A ``Density`` that evaluates another chunk by chunk, in this thread."""
+    """A ``Density`` that evaluates another chunk by chunk, in this thread.
+
+    It counts the points at which the density was NaN, and keeps some from the latest batches.
+    """
 
     def __init__(self, density: Density) -> None:
         self._density = density
         # A density whose calls have a high fixed cost may ask for larger chunks.
         self._min_chunk = max(getattr(density, "min_chunk", 1), MIN_CHUNK)
+        self.n_undefined = 0
+        self.undefined: deque[Array] = deque(maxlen=UNDEFINED_BATCHES_KEPT)
 
     @property
     def has_gradient(self) -> bool:
@@ -94,9 +103,15 @@ class Evaluator:
         # A worker gets contiguous copies, and strides too can change the rounding.
         points = np.ascontiguousarray(points)
         chunks = [points[start : start + size] for start in range(0, len(points), size)]
+        is_undefined = np.zeros(len(points), dtype=bool)
         with single_threaded(), closing(self._map(chunks, gradient)) as results:
             for index, result in results:
-                yield slice(index * size, (index + 1) * size), result
+                rows = slice(index * size, (index + 1) * size)
+                is_undefined[rows] = np.isnan(result[0])
+                yield rows, result
+        if len(found := np.flatnonzero(is_undefined)):
+            self.n_undefined += len(found)
+            self.undefined.append(points[found[:: -(-len(found) // UNDEFINED_KEPT_PER_BATCH)]])
 
     def close(self) -> None:
         """Release what evaluation holds."""

@@ -11,7 +11,7 @@ MAX_VALUES = 500_000_000
 
 def check_size(n_draws: int, dimension: int) -> None:
     """Refuse too few draws, or too many values. It needs shapes only, so call it before copying."""
-    if n_draws < MIN_DRAWS:
+    if n_draws < MIN_DRAWS and dimension:
         raise EvidenceError(
             f"Too few draws: there are {n_draws} in all, and at least {MIN_DRAWS} are needed. "
             "Sample for longer."

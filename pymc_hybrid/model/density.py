@@ -13,6 +13,7 @@ import numpy as np
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.tensor.elemwise import CAReduce
 
+from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.program import Plan, Program
 from pymc_hybrid.model.layout import Block
@@ -99,8 +100,34 @@ def _restore(token: str, parts: bytes) -> ModelDensity:
     return density
 
 
-def build_density(graphs: ModelGraphs, draws: Array) -> ModelDensity:
+@dataclass(frozen=True)
+class ConstantDensity:
+    """The log density of a model with no free variable, which is also its log evidence."""
+
+    value: float
+    has_gradient = False
+
+    def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, None]:
+        return np.full(len(points), self.value), None
+
+
+def _constant_density(graphs: ModelGraphs) -> ConstantDensity:
+    if not graphs.term_names:
+        raise EvidenceError("The model is empty. Pass one with observed variables.")
+    values = [float(graphs.term(i).run_constant()[0]) for i in range(len(graphs.term_names))]
+    for name, value in zip(graphs.term_names, values, strict=True):
+        if not np.isfinite(value):
+            raise EvidenceError(
+                f"The log density of '{name}' is {value}, and the model has no free variable: its "
+                "data are impossible under it, or a parameter is invalid. Check both."
+            )
+    return ConstantDensity(sum(values))
+
+
+def build_density(graphs: ModelGraphs, draws: Array) -> ModelDensity | ConstantDensity:
     """The density of a model, planned from the shapes that its (n, d) draws give rise to."""
+    if not graphs.blocks:
+        return _constant_density(graphs)
     anneals = draws.shape[1] > ANNEALING_DIMENSION
     n_with_gradient = ANNEALING_EVALUATIONS if anneals else USUAL_EVALUATIONS
     with_gradient = graphs.log_density_with_gradient()

@@ -7,12 +7,47 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_hybrid.core.chains import equal_pieces
 from pymc_hybrid.core.compat import get_group
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.layout import Block
 
 SAMPLE_DIMS = ("chain", "draw")
+
+
+def as_fit(idata: Any) -> Any:
+    """A whole fit for ``idata``, which may also be a posterior alone or what ``az.extract`` gives.
+
+    None, which stands for the fit of a model with no free variable, gives one empty draw.
+    """
+    if idata is None:
+        idata = xr.Dataset(coords={"chain": [0], "draw": [0]})
+    elif isinstance(idata, xr.DataTree) and not idata.children:
+        if idata.name == "posterior" and idata.parent is not None:
+            return idata.parent  # Its other groups show whether the model is the fitted one.
+        idata = idata.to_dataset()
+    elif isinstance(idata, xr.DataArray) and idata.name is not None:
+        idata = idata.to_dataset()
+    if not isinstance(idata, xr.Dataset):
+        return idata
+    return xr.DataTree.from_dict({"posterior": _unstacked(idata)})
+
+
+def _unstacked(draws: xr.Dataset) -> xr.Dataset:
+    """Restore the chains and their order to draws that were stacked, and maybe picked at random."""
+    if "draw" in draws.dims:
+        return draws
+    is_labelled = all(dim in draws.coords and draws[dim].ndim == 1 for dim in SAMPLE_DIMS)
+    stacked = draws["draw"].dims[0] if is_labelled else "sample"
+    if not draws.sizes.get(stacked):
+        return draws
+    rows = np.arange(draws.sizes[stacked])[None]
+    if is_labelled:
+        chain, draw = (draws[dim].to_numpy() for dim in SAMPLE_DIMS)
+        rows = np.lexsort((draw, chain))[equal_pieces(np.unique(chain, return_counts=True)[1])]
+    labels = [name for name, coordinate in draws.coords.items() if stacked in coordinate.dims]
+    return draws.drop_vars(labels).isel({stacked: xr.DataArray(rows, dims=SAMPLE_DIMS)})
 
 
 def read_posterior(idata: Any) -> xr.Dataset:
@@ -26,7 +61,7 @@ def read_posterior(idata: Any) -> xr.Dataset:
     if "draw" not in posterior.dims:
         raise EvidenceError(
             "The posterior has no 'draw' dimension. Pass it with its 'chain' and 'draw' "
-            "dimensions; if they were stacked, unstack them."
+            "dimensions, or stacked into one called 'sample'."
         )
     return _with_chain(posterior)
 
@@ -54,9 +89,12 @@ def read_beside(idata: Any, name: str, posterior: xr.Dataset) -> xr.Dataset:
 
 def check_present(posterior: xr.Dataset, model: pm.Model) -> None:
     if missing := [f"'{rv.name}'" for rv in model.free_RVs if rv.name not in posterior]:
+        remedy = "Pass the model that was sampled, and sample it without var_names."
+        if not posterior.data_vars:
+            remedy = "Pass what pm.sample() returns; None serves only if there is no free variable."
         raise EvidenceError(
             f"The posterior has no draws of {', '.join(missing)}, and the evidence needs every "
-            "free variable. Pass the model that was sampled, and sample it without var_names."
+            f"free variable. {remedy}"
         )
 
 

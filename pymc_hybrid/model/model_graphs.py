@@ -40,8 +40,8 @@ class ModelGraphs:
     """
 
     def __init__(self, model: pm.Model, compile_kwargs: Mapping[str, Any]) -> None:
-        self.blocks = _lay_out(model)
-        self.dimension = self.blocks[-1].columns.stop
+        self.blocks = lay_out(model)
+        self.dimension = self.blocks[-1].columns.stop if self.blocks else 0
         self._compile_kwargs = dict(compile_kwargs)
         self._values = [pt.TensorType(b.dtype, b.value_shape)(b.name) for b in self.blocks]
         stand_ins = dict(zip(model.value_vars, self._values, strict=True))
@@ -178,7 +178,8 @@ def _refuse_randomness(outputs: list[Variable]) -> None:
         )
 
 
-def _lay_out(model: pm.Model) -> tuple[Block, ...]:
+def lay_out(model: pm.Model) -> tuple[Block, ...]:
+    """One block for each free variable, at the shapes that the data now give them."""
     blocks, start = [], 0
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms[rv]
@@ -188,11 +189,6 @@ def _lay_out(model: pm.Model) -> tuple[Block, ...]:
             value_shape = _shape_of(transform.forward(stand_in, *rv.owner.inputs), rv.name)
         blocks.append(Block(rv.name, shape, value_shape, model.rvs_to_values[rv].type.dtype, start))
         start += math.prod(value_shape)
-    if not start:
-        raise EvidenceError(
-            "The model has no free variables, so there is nothing to integrate over. Its log "
-            "evidence is its log likelihood, model.compile_logp()({})."
-        )
     return tuple(blocks)
 
 

@@ -61,7 +61,7 @@ class Dispatcher:
         payload = self._pickled() if with_density else None
         try:
             return self._executor.submit(task.run, self._token, payload, chunks, gradient)
-        except (RuntimeError, OSError) as error:
+        except Exception as error:  # Each library has its own for an executor that is closed.
             raise _broken(error) from error
 
     def map(self, chunks: list[Array], gradient: bool, chunks_per_task: int) -> Results:

@@ -44,7 +44,7 @@ def test_draws_become_chains_of_float64(draws):
         ({"draws": np.ma.masked_equal(with_value(7), 7)}, r"x\[1\] has NaN"),
         ({"draws": DRAWS * [1, 0]}, r"x\[1\] has the same value"),
         ({"bounds": [0, 1]}, r"need \(2, 2\)"),
-        ({"bounds": [[None, None], [0, None]]}, "±inf"),
+        ({"bounds": [["a", "b"], [0, None]]}, "±inf"),
         ({"bounds": [[-9, 9], [9, -9]]}, r"bounds of x\[1\]"),
         ({"bounds": [[np.nan, 9], [-9, 9]]}, r"bounds of x\[0\]"),
         ({"bounds": [[-9, 9], [0, np.inf]]}, r"x\[1\] has draws outside"),

@@ -100,7 +100,7 @@ def test_bad_draws_are_refused_by_name(square, edit, message):
 def test_missing_parts_are_refused(square, monkeypatch):
     model, posterior, _ = square
     idata = from_groups(posterior=posterior)
-    for not_a_fit in (from_groups(prior=posterior), posterior, None, model):
+    for not_a_fit in (from_groups(prior=posterior), model):
         with pytest.raises(EvidenceError, match="no posterior group"):
             unfolded_problem(not_a_fit, model)
     with pytest.raises(EvidenceError, match="There is no model"):
@@ -109,10 +109,6 @@ def test_missing_parts_are_refused(square, monkeypatch):
         unfolded_problem(idata, "model")
     with pytest.raises(EvidenceError, match="compile_kwargs"):
         unfolded_problem(idata, model, compile_kwargs="NUMBA")
-    with pm.Model() as fixed:
-        pm.Normal("y", observed=1)
-    with pytest.raises(EvidenceError, match="no free variables"):
-        unfolded_problem(idata, fixed)
     monkeypatch.setattr(limits, "MAX_VALUES", 100)
     with pytest.raises(EvidenceError, match="exceed the limit"):
         unfolded_problem(idata, model)

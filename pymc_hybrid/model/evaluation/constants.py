@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
@@ -28,5 +27,4 @@ def evaluate_constant(variable: Any) -> Array | None:
         return np.asarray(output.data)
     if any(v.owner is None and not isinstance(v, Constant) for v in ancestors([output])):
         return None
-    program = Program(Graph([pt.dscalar()], [output]))
-    return np.asarray(program.run_once([np.zeros(1)], [shape_of(output) or ()])[0][0])
+    return np.asarray(Program(Graph([], [output])).run_constant(shape_of(output) or ())[0])

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.compiled import CompiledLoop
@@ -105,6 +106,11 @@ class Program:
         """Plan for these points alone, and run."""
         plan = self.plan([array[[0, -1]] for array in arrays], len(arrays[0]))
         return self.run(arrays, plan, shapes)
+
+    def run_constant(self, shape: tuple[int, ...] = ()) -> list[Array]:
+        """Run a graph that has no inputs."""
+        program = Program(Graph([pt.dscalar()], self.graph.outputs), self._compile_kwargs)
+        return [output[0] for output in program.run_once([np.zeros(1)], [shape])]
 
 
 def _agree(found: Array, expected: Array, single_precision: bool) -> bool:

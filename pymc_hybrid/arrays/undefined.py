@@ -1,0 +1,61 @@
+"""Points at which the density was NaN. They count as zero, which is safe only far from the mass."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_hybrid.core.chunks import Evaluator
+from pymc_hybrid.core.finding import Finding
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.target import Target
+
+# Twelve halvings come near enough to an edge to see a density vanish there, as a gamma's does.
+N_PATHS, N_HALVINGS, N_TYPICAL = 4, 12, 16
+DRAWS_READ = 1000
+# Where a normal's log density is this far below its median, under 0.2% of its mass lies beyond.
+NEGLIGIBLE_DROP = 4.0
+
+
+def report_undefined(target: Target, evaluator: Evaluator, allowance: float) -> list[Finding]:
+    """A warning if the density is still high where it turns NaN, and else a note."""
+    if not evaluator.n_undefined:
+        return []
+    draws = target.problem.draws.reshape(-1, len(target.problem.names))
+    draws = draws[:: -(-len(draws) // DRAWS_READ)]
+    points, spread = np.vstack(evaluator.undefined), draws.std(axis=0) + np.finfo(float).tiny
+    distances = cdist(points / spread, draws / spread)
+    nearest = np.argsort(distances.min(axis=1))[:N_PATHS]
+    counted = (
+        f"log_density was NaN at {evaluator.n_undefined:,} of the {target.n_evaluations:,} points "
+        f"tried, such as {np.array2string(points[nearest[0]], precision=4, threshold=8)}"
+    )
+    if allowance >= N_PATHS * N_HALVINGS + N_TYPICAL:
+        typical = target.evaluate(draws[np.arange(N_TYPICAL) * len(draws) // N_TYPICAL])
+        at_edge = _density_at_edge(
+            target, draws[distances[nearest].argmin(axis=1)], points[nearest]
+        )
+        if at_edge < np.median(typical.log_density) - NEGLIGIBLE_DROP - np.sqrt(len(spread)):
+            return [
+                Finding.note(
+                    "nan-density-in-tail",
+                    f"{counted}. They count as zero density, and lie beyond the posterior's mass.",
+                )
+            ]
+    return [
+        Finding.warning(
+            "nan-density",
+            f"{counted}. They count as zero density, which may cut off part of the posterior. If "
+            "the support does end there, pass bounds or return -inf; if not, mend log_density.",
+        )
+    ]
+
+
+def _density_at_edge(target: Target, inner: Array, outer: Array) -> float:
+    """The highest of the last finite log densities on the lines from ``inner`` to ``outer``."""
+    last = np.full(len(inner), np.inf)  # If none is found, the edge touches the draw.
+    for _ in range(N_HALVINGS):
+        middle = target.evaluate((inner + outer) / 2)
+        is_finite = np.isfinite(middle.log_density)
+        last = np.where(is_finite, middle.log_density, last)
+        inner = np.where(is_finite[:, None], middle.position, inner)
+        outer = np.where(is_finite[:, None], outer, middle.position)
+    return float(last.max())
