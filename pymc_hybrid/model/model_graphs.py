@@ -36,16 +36,22 @@ _KEPT = weakref.WeakKeyDictionary()
 class ModelGraphs:
     """Programs for the density and transforms of a model, with its data as they are now.
 
-    No reference to the model is kept. Programs take one array for each block.
+    No reference to the model is kept. Programs take one array for each block. ``terms`` stand in
+    for those of ``model.logp(sum=False)``.
     """
 
-    def __init__(self, model: pm.Model, compile_kwargs: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        compile_kwargs: Mapping[str, Any],
+        terms: Sequence[Variable] | None = None,
+    ) -> None:
         self.blocks = lay_out(model)
         self.dimension = self.blocks[-1].columns.stop if self.blocks else 0
         self._compile_kwargs = dict(compile_kwargs)
         self._values = [pt.TensorType(b.dtype, b.value_shape)(b.name) for b in self.blocks]
         stand_ins = dict(zip(model.value_vars, self._values, strict=True))
-        terms = detach(_log_density_terms(model), stand_ins)
+        terms = detach(_log_density_terms(model) if terms is None else terms, stand_ins)
         # One term for each free variable, observed variable and potential. Names need not differ.
         self.term_names = [v.name for v in model.free_RVs + model.observed_RVs + model.potentials]
         # Summing in float64 keeps a float32 model's rounding to that of its single terms.
