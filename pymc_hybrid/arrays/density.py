@@ -32,9 +32,9 @@ class FunctionDensity:
         values = np.full(len(points), -np.inf)
         if inside.any():
             values[inside] = self._apply(self.log_density, "log_density", points[inside], ())
-        # A density may have a pole on a bound, as a beta's does, and rounding may reach it.
+        # Rounding may reach an integrable pole, which lies on a bound or at a round number.
         for point in points[values == np.inf]:
-            if ((point > lower) & (point < upper)).all():
+            if ((point > lower) & (point < upper) & (point != point.astype(np.float32))).all():
                 raise EvidenceError(
                     f"log_density is +inf at {np.array2string(point, threshold=8)}, so it has no "
                     "finite integral. Return -inf where the density is zero, and check it for "
