@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import replace
 
-from pymc_hybrid.checks.diagnostics import draw_warnings
+from pymc_hybrid.checks.verdict import warn_of_draws
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.estimate import Estimate, Run
 from pymc_hybrid.core.finding import Finding
@@ -20,7 +20,7 @@ from pymc_hybrid.workers.progress import progress_bar
 def solve(problem: Problem, options: Options, progressbar: bool) -> Evidence:
     runs: list[Run] = []
     # `hybrid` rejuvenates faulty draws. Every other method takes them at their word.
-    faults = () if options.methods == ("hybrid",) else draw_warnings(problem)
+    faults = () if options.methods == ("hybrid",) else warn_of_draws(problem)
     with (
         spread(problem.density, cores=options.cores, executor=options.executor) as density,
         progress_bar(progressbar) as bar,

@@ -5,8 +5,8 @@ from scipy.special import logsumexp, softmax
 
 from pymc_hybrid.baselines.bridge import MORE_DRAWS, optimal_bridge
 from pymc_hybrid.baselines.normal_proposal import NormalProposal
-from pymc_hybrid.checks.diagnostics import pareto_k
 from pymc_hybrid.checks.overlap import judge_error
+from pymc_hybrid.checks.pareto import pareto_k
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.estimate import Estimate, Overlap
 from pymc_hybrid.core.finding import Finding

@@ -1,6 +1,6 @@
 """Find which parameters are scales of others, and the axis that those others shrink to.
 
-Moving a scale parameter alone changes the gradient by the prior's force, which points at the axis.
+Moving a scale parameter alone changes only the prior's gradient, which points at the axis.
 """
 
 from collections.abc import Iterator
@@ -9,27 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Points
+from pymc_hybrid.sampling.space import Space
 from pymc_hybrid.transport.non_centring import ROUNDING, Funnel
 
 # Screening costs draws × d for each column.
 MAX_SCREENED = 256
-# The draws nearest a neck are its mouth. This share of them is enough to be well sampled.
-MOUTH_SHARE = 0.2
+# A neck is studied on this share of the draws, the nearest: enough to be well sampled.
+NEAR_SHARE = 0.2
 N_PILOTS = 6
 # Before an open neck the scale's density is nearly flat, so the draws reach down to under half of
 # its median.
 MIN_LOG_SCALE_RANGE = 0.7
 # Fitting a neck costs the cube of its columns: about a second for this many.
 MAX_COLUMNS = 500
-# A law that holds leaves less than this share unexplained; one that does not leaves ten times more.
+# A true identity leaves less than this share unexplained, and a false one ten times more.
 TOLERANCE = 0.01
 
 
 class Shape(NamedTuple):
-    neck: Funnel
-    is_bent: bool  # The parent is surely a scale, but the axis is not the straight one fitted.
+    funnel: Funnel
+    is_curved: bool  # The parent is surely a scale, but the axis is not the straight one fitted.
 
 
 def find_scale_parents(points: Points, autocorrelation_time: float) -> Iterator[tuple[int, float]]:
@@ -60,16 +60,16 @@ def fit_shape(space: Space, points: Points, parent: int, side: float, budget: in
     origin, step = float(np.median(values)), side * spread[parent] / 4
     is_other = np.arange(len(spread)) != parent
 
-    def push(start: Points) -> tuple[Points, Array]:
+    def step_in(start: Points) -> tuple[Points, Array]:
         moved = space.evaluate(shift(start.position, parent, step), gradient=True)
         return moved, moved.gradient - start.gradient  # type: ignore[operator]
 
     if (budget := budget - 2 * N_PILOTS) < 0:
         return None
-    moved, first = push(at_mouth(points, N_PILOTS))
-    first, second = first * spread * is_other, push(moved)[1] * spread * is_other
+    moved, first = step_in(nearest(points, N_PILOTS))
+    first, second = first * spread * is_other, step_in(moved)[1] * spread * is_other
     growth = (first * second).sum() / (first * first).sum()
-    # A normal prior's force grows at one rate everywhere. Others, like Student's, do not; their
+    # A normal prior's gradient grows at one rate everywhere. Others, like Student's, do not; their
     # parent is taken for a log scale.
     is_steady = np.linalg.norm(second - growth * first) < TOLERANCE * np.linalg.norm(second)
     rate = float(np.log(growth) / step) if is_steady else 2 * side
@@ -84,8 +84,8 @@ def fit_shape(space: Space, points: Points, parent: int, side: float, budget: in
         return None
     if len(columns) > MAX_COLUMNS or not len(columns) + 8 < n_points <= budget:
         return None
-    start = at_mouth(points, n_points)
-    change, depth = push(start)[1], start.position[:, parent] - origin
+    start = nearest(points, n_points)
+    change, depth = step_in(start)[1], start.position[:, parent] - origin
     axes = _span(change[:, columns], columns, spread)
     centre = start.position.mean(axis=0)
     along, gradient = (start.position - centre) @ axes.T, change * spread**2 @ axes.T
@@ -95,21 +95,21 @@ def fit_shape(space: Space, points: Points, parent: int, side: float, budget: in
     roots, axis, is_linear = _fit_linear_score(along, gradient)
     if identity and not is_linear:
         rate, axis = identity
-        mouth = at_mouth(points, int(MOUTH_SHARE * len(values)))
-        assert mouth.gradient is not None
-        scale = np.exp(-rate / 2 * (mouth.position[:, [parent]] - origin))
+        near = nearest(points, int(NEAR_SHARE * len(values)))
+        assert near.gradient is not None
+        scale = np.exp(-rate / 2 * (near.position[:, [parent]] - origin))
         # The prior is not normal, so its Fisher information stands in for a precision.
-        scores = mouth.gradient * spread**2 @ axes.T * scale
+        scores = near.gradient * spread**2 @ axes.T * scale
         roots = np.linalg.cholesky(scores.T @ scores / len(scores)).T
     if not len(roots) or rate * side <= 0:
         return None
-    neck = Funnel(parent, rate, origin, roots @ axes, roots @ (axes @ centre + axis))
-    return Shape(neck, is_bent=bool(is_steady and not is_linear and not identity))
+    funnel = Funnel(parent, rate, origin, roots @ axes, roots @ (axes @ centre + axis))
+    return Shape(funnel, is_curved=bool(is_steady and not is_linear and not identity))
 
 
-def at_mouth(points: Points, count: int) -> Points:
-    """Return evenly spread points of the mouth, which is widened if it has too few."""
-    size = min(max(MOUTH_SHARE * len(points.position), 2 * count), len(points.position))
+def nearest(points: Points, count: int) -> Points:
+    """Return evenly spread points among the first, which are nearest the neck."""
+    size = min(max(NEAR_SHARE * len(points.position), 2 * count), len(points.position))
     return points.take(((np.arange(count) + 0.5) * size / count).astype(int))
 
 
@@ -124,7 +124,7 @@ def _standardise(values: Array) -> Array:
 
 
 def _span(gradient: Array, columns: Array, spread: Array) -> Array:
-    """Return the combinations of coordinates on which the forces act, as (axis, d)."""
+    """Return the combinations of coordinates that the gradients span, as (axis, d)."""
     _, sizes, found = np.linalg.svd(gradient * spread[columns], full_matrices=False)
     found = found[sizes > ROUNDING * sizes[0]]
     axes = np.zeros((len(found), len(spread)))
@@ -133,7 +133,7 @@ def _span(gradient: Array, columns: Array, spread: Array) -> Array:
 
 
 def _fit_linear_score(along: Array, gradient: Array) -> tuple[Array, Array, bool]:
-    """Fit force = −RᵀR (along − axis). Return R, the axis, and whether that is exact."""
+    """Fit gradient = −RᵀR (along − axis). Return R, the axis, and whether that is exact."""
     mean = gradient.mean(axis=0)
     precision = -np.linalg.lstsq(along, gradient)[0]
     values, vectors = np.linalg.eigh((precision + precision.T) / 2)
@@ -150,7 +150,7 @@ def _fit_linear_score(along: Array, gradient: Array) -> tuple[Array, Array, bool
 def _fit_scaling_identity(
     along: Array, gradient: Array, on_parent: Array, depth: Array
 ) -> tuple[float, Array] | None:
-    """Return the rate and the axis, if on_parent = rate / 2 × (along − axis) · force.
+    """Return the rate and the axis, if on_parent = rate / 2 × (along − axis) · gradient.
 
     That holds for every location-scale prior, up to a smooth term from the scale's own prior.
     """

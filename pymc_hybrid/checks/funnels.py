@@ -1,142 +1,150 @@
-"""Sound how much mass lies in the necks of funnels that the draws did not enter.
+"""Estimate the mass in the necks of funnels that the draws did not enter.
 
 NUTS can shun a tenth of a centred hierarchy's posterior without a single divergence. The draws then
 look sound, and so does a q fitted to them. But the density itself can be asked.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_hybrid.checks import funnel_shape
-from pymc_hybrid.checks.funnel_shape import MOUTH_SHARE
-from pymc_hybrid.checks.vetting import MIN_OPEN_MASS, unreached_level
+from pymc_hybrid.checks.base import Diagnosis, Fault, State
+from pymc_hybrid.checks.funnel_shape import NEAR_SHARE
+from pymc_hybrid.checks.undersampling import unreached_level
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Points
-from pymc_hybrid.sampling.sample import Sample
-from pymc_hybrid.transport.non_centring import (
-    Funnel,
-    NonCentring,
-    are_independent,
-    fit_non_centrings,
-)
-from pymc_hybrid.transport.proposal import Proposal
+from pymc_hybrid.sampling.rejuvenation import Seeds
+from pymc_hybrid.sampling.space import Space, keep_sound_gradients
+from pymc_hybrid.transport.non_centring import Funnel, are_independent, fit_non_centrings
 
-# A sounding costs a few hundred evaluations, so stop after this many vain candidates in a row.
-MAX_DUDS = 4
-N_SOUNDINGS, N_DEPTHS = 32, 4
+# A candidate costs a few hundred evaluations, so stop after this many in a row that hold no mass.
+MAX_EMPTY_CANDIDATES = 4
+# The draws that are copied into a neck, and to how many depths: a rough mass is enough.
+N_COPIES, N_DEPTHS = 32, 4
 # A copy that outweighs its original by more than this does not decide alone.
 MAX_LOG_WEIGHT = 1.0
-# A bent neck is extrapolated from the draws between these shares, which reach it and are enough.
+# A curved neck is extrapolated from the draws between these shares, which reach it and are enough.
 INNER_SHARE, OUTER_SHARE = 0.005, 0.1
 # There the mass below a scale s grows like s if the neck is open, and like s⁴ or more if not.
 MAX_OPEN_POWER = 3.0
+# Less missing mass than this is put in the error. The estimate of more is too rough for that.
+MAX_MISSING_MASS = 0.02
 
 
-class Sounding(NamedTuple):
-    """Points in a neck beyond every draw, and the posterior mass that each stands for."""
+class Neck(NamedTuple):
+    """Points in a funnel beyond every draw, and the posterior mass that each stands for."""
 
-    neck: Funnel
+    funnel: Funnel
+    is_curved: bool  # Then the points stray from it, and their mass is too low.
     points: Points
     mass: Array
 
 
-class Survey(NamedTuple):
-    soundings: list[Sounding]  # Of the necks that hold more than chance would leave, fullest first.
-    bent: list[Funnel]  # Soundings leave such a neck, and so cannot tell what it holds.
+def check_funnels(state: State, rng: np.random.Generator) -> Iterator[Diagnosis]:
+    """Have the proposal non-centre, and the chains enter, the necks that the draws missed."""
+    points = keep_sound_gradients(state.sample.points)
+    is_possible = points.gradient is not None and len(points.position) >= N_COPIES / NEAR_SHARE
+    if not (is_possible and state.settings.check_funnels):
+        return
+    necks = list(_find_necks(state, points))
+    missed = sorted((n for n in necks if _is_missed(n, state)), key=lambda n: -n.mass.sum())
+    # Local scales can have a neck each, too small to matter alone.
+    if sum(neck.mass.sum() for neck in missed) < state.settings.negligible_mass:
+        missed = []
+    curved = [neck.funnel for neck in necks if neck.is_curved]
+    yield Diagnosis(follow_up=partial(_check_reached, missed, curved))
+    if missed:
+        funnels = [missed[0].funnel]
+        for neck in missed[1:]:
+            if are_independent([*funnels, neck.funnel]):
+                funnels.append(neck.funnel)
+        position = np.vstack([neck.points.position for neck in missed])
+        yield Diagnosis(
+            Fault.INCOMPLETE,
+            f"stop short of a funnel's neck in '{state.problem.names[funnels[0].parent]}'",
+            Seeds(position, np.concatenate([neck.mass for neck in missed])),
+            fit_non_centrings(points, funnels),
+        )
 
 
-def survey(space: Space, sample: Sample) -> Survey:
-    points = space.keep_sound_gradients(sample.points)
-    if points.gradient is None or len(points.position) < N_SOUNDINGS / MOUTH_SHARE:
-        return Survey([], [])
+def _is_missed(neck: Neck, state: State) -> bool:
+    # The mass beyond n independent draws exceeds 5 / n less than one time in 100.
+    return bool(neck.mass.sum() > 5 / len(state.sample))
+
+
+def _find_necks(state: State, points: Points) -> Iterator[Neck]:
+    space = state.space
     # A tight budget must go mostly to the estimate itself.
-    reserve = space.remaining * 3 // 4 + N_SOUNDINGS * N_DEPTHS
-    soundings, bent, n_duds = [], [], 0
-    for parent, side in funnel_shape.find_scale_parents(points, sample.autocorrelation_time):
+    reserve = space.remaining * 3 // 4 + N_COPIES * N_DEPTHS
+    n_missed = n_empty = 0
+    for parent, side in funnel_shape.find_scale_parents(points, state.sample.autocorrelation_time):
         nearest_first = points.take(np.argsort(-side * points.position[:, parent]))
-        n_duds += 1
+        n_empty += 1
         # A parent that is no scale at all can leave the fits singular.
         with suppress(np.linalg.LinAlgError):
             budget = space.remaining - reserve
             if shape := funnel_shape.fit_shape(space, nearest_first, parent, side, budget):
-                if shape.is_bent:
-                    bent.append(shape.neck)
-                sounding = _sound(space, nearest_first, shape.neck)
-                # The mass beyond n independent draws exceeds 5 / n less than one time in 100.
-                if sounding.mass.sum() > 5 / len(sample):
-                    soundings.append(sounding)
-                    n_duds = 0
-        if n_duds > MAX_DUDS + len(soundings):
+                neck = Neck(*shape, *_weigh_neck(space, nearest_first, shape.funnel))
+                if _is_missed(neck, state):
+                    n_missed, n_empty = n_missed + 1, 0
+                yield neck
+        if n_empty > MAX_EMPTY_CANDIDATES + n_missed:
             break
-    # Local scales can have a neck each, too small to matter alone.
-    if sum(sounding.mass.sum() for sounding in soundings) < MIN_OPEN_MASS:
-        return Survey([], bent)
-    return Survey(sorted(soundings, key=lambda sounding: -sounding.mass.sum()), bent)
 
 
-def widen(space: Space, sample: Sample, soundings: list[Sounding]) -> list[NonCentring]:
-    """Return maps for as many of the necks as can be widened together."""
-    necks: list[Funnel] = []
-    for sounding in soundings:
-        if not necks or are_independent([*necks, sounding.neck]):
-            necks.append(sounding.neck)
-    return fit_non_centrings(space.keep_sound_gradients(sample.points), necks) if necks else []
+def _check_reached(
+    missed: list[Neck], curved: list[Funnel], state: State, rng: np.random.Generator
+) -> Iterator[Diagnosis]:
+    """Find the mass that the final proposal and draws still leave out of each funnel."""
+    missing = {funnel.parent: _extrapolate(funnel, state.sample.points) for funnel in curved}
+    missing = {key: mass for key, mass in missing.items() if mass > state.settings.negligible_mass}
+    if missed:
+        level = unreached_level(state.fitted.log_ratio(state.sample.held_out))
+    for funnel, _, points, mass in missed:
+        unreached = float(mass[state.fitted.log_ratio(points) > level].sum())
+        missing[funnel.parent] = max(unreached, missing.get(funnel.parent, 0.0))
+    for parent, total in missing.items():
+        name = state.problem.names[parent]
+        warning = Finding.warning(
+            "funnel-out-of-reach",
+            f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, perhaps by "
+            f"{np.log1p(total):.2f} or more. Write the effects that it scales in non-centred form, "
+            "or integrate them out.",
+        )
+        finding = warning if total > MAX_MISSING_MASS else None
+        yield Diagnosis(cause=f"leave out mass in '{name}'", missing_mass=total, finding=finding)
 
 
-def seed(
-    space: Space, starts: Points, soundings: Sequence[Sounding], rng: np.random.Generator
-) -> Points:
-    """Move the necks' share of the chains' starts into them, so that q is refitted there too."""
-    if not soundings:
-        return starts
-    mass = np.concatenate([sounding.mass for sounding in soundings])
-    n_seeds = int(np.ceil(len(starts.position) * min(mass.sum() / (1 + mass.sum()), 0.5)))
-    position = np.vstack([sounding.points.position for sounding in soundings])
-    seeds = space.evaluate(rng.choice(position, n_seeds, p=mass / mass.sum()), gradient=True)
-    return starts.take(slice(-n_seeds)).join(seeds)
-
-
-def measure_unreached(
-    found: Survey, sample: Sample, proposal: Proposal, at_draws: Array
-) -> dict[int, float]:
-    """Return the mass that the estimate leaves out in each neck, by the neck's parent."""
-    unreached = {neck.parent: _extrapolate(neck, sample.points) for neck in found.bent}
-    for neck, points, mass in found.soundings:
-        missed = mass[proposal.log_ratio(points) > unreached_level(at_draws)].sum()
-        unreached[neck.parent] = max(float(missed), unreached.get(neck.parent, 0.0))
-    return unreached
-
-
-def _sound(space: Space, points: Points, neck: Funnel) -> Sounding:
-    """Weigh copies of the neck's mouth, laid end to end beyond the last draw."""
-    (widening,) = fit_non_centrings(points, [neck])
-    values = points.position[:, neck.parent]
-    width = values[0] - values[int(MOUTH_SHARE * len(values))]
-    mouth = widening.forward(funnel_shape.at_mouth(points, N_SOUNDINGS)._replace(gradient=None))
+def _weigh_neck(space: Space, points: Points, funnel: Funnel) -> tuple[Points, Array]:
+    """Importance-weigh copies of the nearest draws, laid end to end beyond the last one."""
+    (non_centring,) = fit_non_centrings(points, [funnel])
+    values = points.position[:, funnel.parent]
+    width = values[0] - values[int(NEAR_SHARE * len(values))]
+    near = non_centring.forward(funnel_shape.nearest(points, N_COPIES)._replace(gradient=None))
     depths = width * np.arange(1, N_DEPTHS + 1)
-    copies = [funnel_shape.shift(mouth.position, neck.parent, depth) for depth in depths]
-    position, log_jacobian = widening.inverse(np.vstack(copies))
+    copies = [funnel_shape.shift(near.position, funnel.parent, depth) for depth in depths]
+    position, log_jacobian = non_centring.inverse(np.vstack(copies))
     deeper = space.evaluate(position)
-    log_weight = deeper.log_density + log_jacobian - np.tile(mouth.log_density, N_DEPTHS)
+    log_weight = deeper.log_density + log_jacobian - np.tile(near.log_density, N_DEPTHS)
     weight = np.nan_to_num(np.exp(np.minimum(log_weight, MAX_LOG_WEIGHT)))
-    return Sounding(neck, deeper, weight * MOUTH_SHARE / N_SOUNDINGS)
+    return deeper, weight * NEAR_SHARE / N_COPIES
 
 
-def _extrapolate(neck: Funnel, points: Points) -> float:
+def _extrapolate(funnel: Funnel, points: Points) -> float:
     """Return the mass beyond the draws, if that below a scale s goes on as a power of s.
 
     The power is the mean gradient in log s, which stays true where draws are too scarce.
     """
     assert points.gradient is not None
-    log_scale = -neck.rate / 2 * points.position[:, neck.parent]
+    log_scale = -funnel.rate / 2 * points.position[:, funnel.parent]
     inner, outer = np.quantile(log_scale, [INNER_SHARE, OUTER_SHARE])
-    power = -2 / neck.rate * np.nanmean(points.gradient[log_scale <= outer, neck.parent])
+    power = -2 / funnel.rate * np.nanmean(points.gradient[log_scale <= outer, funnel.parent])
     if not (power < MAX_OPEN_POWER and inner < outer):
         return 0.0
     share_between = -np.expm1(max(power, 1.0) * (inner - outer))
-    mass = (OUTER_SHARE - INNER_SHARE) / share_between - OUTER_SHARE
-    return float(mass) if mass > MIN_OPEN_MASS else 0.0
+    return float((OUTER_SHARE - INNER_SHARE) / share_between - OUTER_SHARE)

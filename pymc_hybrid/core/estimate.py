@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -21,6 +22,29 @@ class Overlap:
     at_draws: Array
 
 
+class Sampler(Protocol):
+    """A normalised density q in a problem's own coordinates."""
+
+    def draw(self, n_points: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return about so many points as (replicate, point, d), and log q at each.
+
+        Replicates are independent, while the points of one may be quasi-random.
+        """
+
+    def log_density(self, position: Array) -> Array:
+        """Return log q at (n, d) points inside the problem's bounds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """A fitted proposal and a first batch of its points, from which to reweight."""
+
+    position: Array  # (replicate, point, d)
+    log_proposal: Array  # (replicate, point)
+    log_weight: Array  # log(density / proposal), without the problem's corrections
+    proposal: Sampler
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """One method's answer. It is reliable exactly when it has no warnings."""
@@ -30,6 +54,7 @@ class Estimate:
     findings: tuple[Finding, ...] = ()
     partition: Partition | None = None
     overlap: Overlap | None = None
+    weighted: Weighted | None = None  # Not kept in an Evidence.
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -43,6 +43,9 @@ class Provenance:
     data_fingerprint: str = ""  # Empty where unknown, as for plain arrays.
     draws_fingerprint: str = ""
     improper_priors: tuple[str, ...] = ()
+    data_orders: tuple[str, ...] = ()  # Digests of the unsorted data. Empty where unknown.
+    # Each term whose constant is the user's, as ("Potential 'name'", its formula or "").
+    unknown_constants: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,6 +64,7 @@ class Problem:
     transforms: tuple[str, ...]  # One per coordinate: "log", or "" if untransformed.
     log_likelihood: Callable[[Array], Array] | None = None  # (n, d) -> (n,)
     divergent_share: float = 0.0
+    draws_are_starts: bool = False  # They are known not to follow this density, so must be moved.
     corrections: tuple[Correction, ...] = ()
     findings: tuple[Finding, ...] = ()  # A warning here makes every method unreliable.
     provenance: Provenance = Provenance()

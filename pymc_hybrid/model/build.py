@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
-from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws
+from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws, fingerprint_order
 from pymc_hybrid.core.limits import check_size
 from pymc_hybrid.core.problem import Array, Problem, Provenance
 from pymc_hybrid.model import bambi_models, consistency
@@ -82,6 +82,8 @@ def build_problem(
             data_fingerprint=fingerprint_data(observed.values()),
             draws_fingerprint=fingerprint_draws(idata, bambi_models.stored_names(model)),
             improper_priors=tuple(audit.improper),
+            data_orders=fingerprint_order(observed),
+            unknown_constants=tuple(audit.unknown_constants.items()),
         ),
     )
     slices = {block.name: block.columns for block in graphs.blocks}

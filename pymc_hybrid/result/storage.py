@@ -100,6 +100,8 @@ def encode(record: Record) -> xr.Dataset:
         "data_fingerprint": provenance.data_fingerprint,
         "draws_fingerprint": provenance.draws_fingerprint,
         "improper_priors": json.dumps(provenance.improper_priors),
+        "data_orders": json.dumps(provenance.data_orders),
+        "unknown_constants": json.dumps(dict(provenance.unknown_constants)),
     }
     return xr.Dataset(variables, {"method": _text(run.method for run in runs)}, attrs)
 
@@ -134,6 +136,8 @@ def decode(group: xr.Dataset) -> Record:
         data_fingerprint=str(attrs["data_fingerprint"]),
         draws_fingerprint=str(attrs["draws_fingerprint"]),
         improper_priors=tuple(json.loads(attrs["improper_priors"])),
+        data_orders=tuple(json.loads(attrs.get("data_orders", "[]"))),
+        unknown_constants=tuple(json.loads(attrs.get("unknown_constants", "{}")).items()),
     )
     notes = _decode_findings(attrs["model_notes"], attrs.get("model_note_codes"), is_warning=False)
     return Record((main, *runs.values()), notes, sample, provenance)

@@ -1,4 +1,4 @@
-"""The gap between a proposal's integral and the evidence, by Meng and Wong's (1996) bridge."""
+"""Meng and Wong's (1996) optimal bridge between a proposal and the posterior."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,9 @@ MAX_SURPRISE = np.log(1000)
 MAX_QUASI_RANDOM_GAIN = 30.0
 # Past this log ratio, draws visit a region at least twice as often as the proposal does.
 LARGE_LOG_RATIO = 0.7
+# Where the proposal is exact, the log ratios differ by rounding alone, whose autocorrelation says
+# nothing of the draws. Differences below this could not move the estimate.
+NEGLIGIBLE_LOG_RATIO = 1e-3
 # The error is a first-order expansion, which means nothing past a few nats.
 MAX_EXPANDED_ERROR = 10.0
 
@@ -38,7 +41,7 @@ def solve_bridge(at_proposal: Array, at_draws: Array, n_distinct: float = np.inf
     quasi-random. Some must be finite. ``at_draws`` is (chain, draw), and worth no more than
     ``n_distinct`` draws. The error is Frühwirth-Schnatter's (2004), with effective sizes.
     """
-    n_effective = min(effective_sample_size(at_draws), n_distinct)
+    n_effective = min(effective_sample_size(at_draws, NEGLIGIBLE_LOG_RATIO), n_distinct)
 
     def standard_error(of_proposal: Array, of_draws: Array) -> float:
         n_draws = min(effective_sample_size(of_draws), n_distinct)
@@ -128,6 +131,7 @@ def _find_root(at_proposal: Array, at_draws: Array, log_prior_odds: float) -> fl
 
 
 def _log_mean(log_terms: Array) -> float:
+    # SciPy's logsumexp takes several times as long, and the root search calls this often.
     peak = log_terms.max()
     return float(peak + np.log(np.exp(log_terms - peak).mean()))
 

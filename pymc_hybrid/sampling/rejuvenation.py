@@ -1,127 +1,142 @@
-"""Turn draws that are few, or not the posterior's, into draws that are.
+"""MCMC rejuvenation: turn draws that are few, or not the posterior's, into draws that are.
 
-Many short chains start at the given points and move with q's help; q is refitted to where they
-went, and so on until they settle. Each move is exact, so chains stay where q lacks mass.
+Many short chains start at the given points and move with the proposal's help; it is refitted to
+where they went, and so on until they settle. Each move is exact, so chains stay where it is thin.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hybrid.checks import funnels
-from pymc_hybrid.checks.vetting import find_truncated_tail, find_undersampled
-from pymc_hybrid.core.space import Space
+from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.target import Points
-from pymc_hybrid.sampling.kernels import Mover, Particles, scatter
+from pymc_hybrid.sampling import kernels
+from pymc_hybrid.sampling.fitting import Fitter
 from pymc_hybrid.sampling.sample import Sample, useful_size
+from pymc_hybrid.sampling.space import Space
 from pymc_hybrid.transport.proposal import Proposal
 from pymc_hybrid.transport.selection import log_weight_variance
-from pymc_hybrid.transport.tree import grow_tree
 
-MAX_CHAINS = 240
-MIN_CHAINS = 24  # Fewer could not show whether they have settled.
+# More chains than this add little to the fit, and fewer could not show whether they have settled.
+MAX_CHAINS, MIN_CHAINS = 240, 24
 N_DISCARDED, N_KEPT = 6, 8  # Moves in each round.
 # Draws from quite another posterior settle in about five rounds.
 MAX_ROUNDS = 12
-# At this rate, all but 1% of the chains take a fresh point before any is kept.
-GOOD_JUMP_RATE = 0.75
-# Below this rate, jumps waste evaluations that glides would put to use.
-USELESS_JUMP_RATE = 0.02
+# Acceptance rates of independence Metropolis. At the first, all but 1% of the chains take a fresh
+# point before any is kept. Below the second, it wastes evaluations that HMC would put to use.
+GOOD_ACCEPTANCE, USELESS_ACCEPTANCE = 0.75, 0.02
 
 
-@dataclass(frozen=True, eq=False)
-class Repair:
+class Seeds(NamedTuple):
+    """Places that the draws lack, where some of the chains should start."""
+
+    position: Array
+    mass: Array  # Of each, as a multiple of the mass that the draws cover.
+    are_isolated: bool = False  # Too few to fit on, and where the proposal's own moves all fail.
+
+
+class Rejuvenation(NamedTuple):
     sample: Sample
     proposal: Proposal
-    settled: bool
+    is_settled: bool
 
 
-def repair(
-    space: Space,
+def rejuvenate(
+    rng: np.random.Generator,
     sample: Sample,
     proposal: Proposal,
-    soundings: Sequence[funnels.Sounding],
-    good_enough: float,
-    rng: np.random.Generator,
-) -> Repair:
+    fitter: Fitter,
+    seeds: Sequence[Seeds],
+    is_covered: Callable[[Sample, Proposal], bool],
+) -> Rejuvenation:
     """Move and refit, on at most three fifths of the evaluations that remain."""
+    space = fitter.space
     reserve = space.remaining * 2 // 5
     # Leave room for three rounds at least.
     affordable = (space.remaining - reserve) // (3 * (N_DISCARDED + N_KEPT))
-    n_chains = min(MAX_CHAINS, useful_size(proposal.dimension) // N_KEPT, affordable)
+    n_chains = min(MAX_CHAINS, useful_size(space.dimension) // N_KEPT, affordable)
     if n_chains < MIN_CHAINS:
-        return Repair(sample, proposal, settled=False)
-    points = funnels.seed(
-        space, _choose_starts(space, sample, proposal, n_chains, rng), soundings, rng
-    )
-    mover, last_misfit = Mover(space, proposal, rng), np.inf
+        return Rejuvenation(sample, proposal, is_settled=False)
+    points = _choose_starts(rng, sample, seeds, n_chains, space)
+    angle, last_variance = kernels.FIRST_ANGLE, np.inf
     for _ in range(MAX_ROUNDS):
-        outcome = _run_chains(mover, mover.adopt(points), reserve)
-        if outcome is None:
+        if (outcome := _run_chains(rng, points, space, proposal, angle, reserve)) is None:
             break
-        states, jump_rate = outcome
-        has_drifted = _has_drifted(points, states[-1].points)
-        points, sample = states[-1].points, _collect(states)
-        is_exact = jump_rate > GOOD_JUMP_RATE
-        standard = sample.standard(good_enough, rng, from_posterior=is_exact or not has_drifted)
-        proposal = mover.proposal = grow_tree(sample.region(space), standard)
-        misfit = log_weight_variance(proposal.log_ratio(sample.held_out))
-        # While refitting still halves the misfit, another round pays for itself.
-        is_still = is_exact or (not has_drifted and misfit > last_misfit / 2)
-        is_covered = is_still and not len(find_undersampled(space, sample, proposal, rng))
-        if is_covered and find_truncated_tail(space, sample, proposal, rng) is None:
-            return Repair(sample, proposal, settled=True)
-        last_misfit = misfit
-    return Repair(sample, proposal, settled=False)
+        states, acceptance, angle = outcome
+        has_drifted = _has_drifted(points, states[-1])
+        points, sample = states[-1], _collect(states)
+        is_exact = acceptance > GOOD_ACCEPTANCE
+        proposal = fitter.tree(sample, rng, from_posterior=is_exact or not has_drifted)
+        variance = log_weight_variance(proposal.log_ratio(sample.held_out))
+        # While refitting still halves the variance, another round pays for itself.
+        is_still = is_exact or (not has_drifted and variance > last_variance / 2)
+        if is_still and is_covered(sample, proposal):
+            return Rejuvenation(sample, proposal, is_settled=True)
+        last_variance = variance
+    return Rejuvenation(sample, proposal, is_settled=False)
 
 
 def _choose_starts(
-    space: Space, sample: Sample, proposal: Proposal, n_chains: int, rng: np.random.Generator
+    rng: np.random.Generator, sample: Sample, seeds: Sequence[Seeds], n_chains: int, space: Space
 ) -> Points:
+    """Give each set of seeds its share of the chains, and the draws at least half of them."""
     starts = sample.points.take(np.resize(rng.permutation(len(sample)), n_chains))
-    if not len(stranded := find_undersampled(space, sample, proposal, rng)):
-        return starts
-    position = sample.points.position
-    n_copies = n_chains // 6  # Enough for the tree to give them a leaf, if they stay.
-    copies = position[np.resize(rng.permutation(stranded), n_copies)]
+    total = sum(each.mass.sum() for each in seeds)
+    for position, mass, are_isolated in seeds:
+        count = int(np.ceil(n_chains * mass.sum() / (total + max(total, 1))))
+        position = rng.choice(position, count, p=mass / mass.sum())
+        if are_isolated:
+            position = _spread(rng, position, sample.points.position.std(axis=0), space)
+        starts = starts.take(slice(count, None)).join(space.evaluate(position, gradient=True))
+    return starts
+
+
+def _spread(rng: np.random.Generator, position: Array, scale: Array, space: Space) -> Array:
+    """Spread copies of a few points, lest the proposal be refitted to a spike on each."""
+    points = space.evaluate(position)
+    step = np.where(space.discrete, 0, scale) / np.sqrt(space.dimension)
     # A random walk crosses a mode in about 5 d steps, once its step is tuned.
-    n_steps = min(20 + 5 * proposal.dimension, space.remaining // (10 * n_copies))
-    scattered = scatter(space, copies, position.std(axis=0), n_steps, rng)
-    return scattered.join(starts.take(slice(n_copies, None)))
+    for _ in range(min(20 + 5 * space.dimension, space.remaining // (10 * len(position)))):
+        points, acceptance = kernels.random_walk_metropolis(rng, points, space, step)
+        step = step * kernels.step_factor(acceptance, with_gradient=False)
+    return points.position
 
 
 def _run_chains(
-    mover: Mover, particles: Particles, reserve: int
-) -> tuple[list[Particles], float] | None:
-    """Return the kept states and the rate of accepted jumps, or None if the budget ran out."""
-    states, jump_rates = [], [1.0]
+    rng: np.random.Generator,
+    starts: Points,
+    space: Space,
+    proposal: Proposal,
+    angle: float,
+    reserve: int,
+) -> tuple[list[Points], float, float] | None:
+    """Return the kept states, the acceptance of fresh points and the angle, if affordable."""
+    particles = kernels.as_particles(starts, proposal)
+    states, rates = [], [1.0]
     for step in range(N_DISCARDED + N_KEPT):
-        if mover.space.remaining - reserve < mover.n_leaps * len(particles.leaves):
+        cost = kernels.n_leapfrog_steps(space, angle) * len(particles.leaves)
+        if space.remaining - reserve < cost:
             return None
-        rate = jump_rates[-1]
-        if rate > GOOD_JUMP_RATE or (step % 2 == 0 and rate > USELESS_JUMP_RATE):
-            particles, rate = mover.jump(particles)
-            jump_rates.append(rate)
+        if rates[-1] > GOOD_ACCEPTANCE or (step % 2 == 0 and rates[-1] > USELESS_ACCEPTANCE):
+            particles, rate = kernels.independence_metropolis(rng, particles, space, proposal)
+            rates.append(rate)
         else:
-            particles = mover.glide(particles, adapt=True)
-        states.append(particles)
-    # The first jump starts from points that may be far out, and so flatters q.
-    return states[N_DISCARDED:], float(np.mean(jump_rates[2:] or jump_rates[1:]))
+            particles, rate = kernels.split_hmc(rng, particles, space, proposal, angle)
+            angle = kernels.tune_angle(angle, rate, space)
+        states.append(particles.points)
+    # The first offer is made to points that may be far out, and so flatters the proposal.
+    return states[N_DISCARDED:], float(np.mean(rates[2:] or rates[1:])), angle
 
 
-def _collect(states: list[Particles]) -> Sample:
-    def by_chain(arrays: list[np.ndarray]) -> np.ndarray:
+def _collect(states: list[Points]) -> Sample:
+    def by_chain(arrays: Sequence[Array]) -> Array:
         stacked = np.stack(arrays, axis=1)
         return stacked.reshape(-1, *stacked.shape[2:])
 
-    position, log_density, gradient = zip(*(state.points for state in states), strict=True)
-    points = Points(
-        by_chain(list(position)),
-        by_chain(list(log_density)),
-        None if gradient[0] is None else by_chain(list(gradient)),
-    )
-    return Sample(points, len(states[0].leaves))
+    position, log_density, gradient = zip(*states, strict=True)
+    gradients = None if gradient[0] is None else by_chain(gradient)
+    return Sample(Points(by_chain(position), by_chain(log_density), gradients), len(position[0]))
 
 
 def _has_drifted(before: Points, after: Points) -> bool:

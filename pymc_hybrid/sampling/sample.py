@@ -5,12 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_hybrid.checks.diagnostics import violates_stein_identities
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Points
-from pymc_hybrid.transport.selection import FitContext
-from pymc_hybrid.transport.tree import Region
+from pymc_hybrid.sampling.space import Space
 
 # Enough runs for their means to give a variance, each still long against autocorrelation.
 MIN_RUNS = 24
@@ -20,8 +17,6 @@ MAX_DRAWS = 6000
 MAX_VALUES = 1_200_000
 # The number of draws for which even so large a fit is worth its time.
 MIN_DRAWS = 1200
-# A q that only helps points on their way need not be fine: about 70% of its offers are accepted.
-GOOD_ENOUGH_TO_MOVE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +26,10 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.points.position)
+
+    @property
+    def train(self) -> Points:
+        return self.points.take(~self._is_held_out)
 
     @cached_property
     def held_out(self) -> Points:
@@ -58,28 +57,6 @@ class Sample:
         """Draws for each effective draw."""
         return len(self) / float(np.median(self.n_effective))
 
-    def violates_stein_identities(self) -> bool:
-        position, log_density, gradient = self.points
-        if gradient is not None:
-            gradient = np.where(np.isfinite(gradient), gradient, 0)
-        return violates_stein_identities(Points(position, log_density, gradient), self.n_runs)
-
-    def region(self, space: Space, *, hold_out: bool = True) -> Region:
-        train = self.points.take(~self._is_held_out) if hold_out else self.points
-        held_out = self.held_out._replace(gradient=None)
-        train = space.keep_sound_gradients(train)
-        return Region(
-            space.lower, space.upper, space.discrete, train, held_out, space.non_centrings
-        )
-
-    def standard(
-        self, good_enough: float, rng: np.random.Generator, *, from_posterior: bool
-    ) -> FitContext:
-        if not from_posterior:
-            good_enough = max(good_enough, GOOD_ENOUGH_TO_MOVE)
-        has_gradient = self.points.gradient is not None
-        return FitContext(self.autocorrelation_time, from_posterior, has_gradient, good_enough, rng)
-
     @property
     def _is_held_out(self) -> Array:
         return np.repeat(np.arange(self.n_runs) % 3 == 2, len(self) // self.n_runs)
@@ -90,9 +67,9 @@ def useful_size(dimension: int) -> int:
     return int(np.clip(MAX_VALUES // dimension, MIN_DRAWS, MAX_DRAWS))
 
 
-def read_draws(space: Space, shape: tuple[int, ...]) -> Sample:
-    """Evaluate as many of the (chain, draw, d) draws as are useful, evenly spread."""
-    n_chains, n_draws, dimension = shape
+def read_draws(space: Space) -> Sample:
+    """Evaluate as many of the draws as are useful, evenly spread."""
+    n_chains, n_draws, dimension = space.target.problem.draws.shape
     limit = min(useful_size(dimension), space.remaining // 2)
     # Runs never straddle chains, and every chain of a few has runs on both sides of the split.
     runs_per_chain = 1 if n_chains >= MIN_RUNS else 3 * -(-MIN_RUNS // (3 * n_chains))

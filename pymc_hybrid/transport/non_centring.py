@@ -13,7 +13,7 @@ import numpy as np
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.target import Points
 
-# A neck narrower than exp(−20) of its mouth is lost to rounding, and holds no mass.
+# A neck narrower than exp(−20) of the funnel is lost to rounding, and holds no mass.
 MAX_LOG_PRECISION = 40.0
 # What is this far below the largest of its kind is rounding, in single precision too.
 ROUNDING = 1e-4
@@ -100,7 +100,7 @@ def fit_non_centrings(points: Points, funnels: Sequence[Funnel]) -> list[NonCent
         of_data = gradient @ response.T + prior * offsets
         precision = -np.linalg.lstsq(offsets - offsets.mean(axis=0), of_data)[0]
         values, axes = np.linalg.eigh((precision + precision.T) / 2)
-        # Where the data say nothing, noise must not send the centre off at the funnel's mouth.
+        # Where the data say nothing, noise must not send the centre off at the funnel's wide end.
         values = np.maximum(values, 0.1 * prior.min())
         linear_term = of_data.mean(axis=0) @ axes + values * (offsets.mean(axis=0) @ axes)
         rotated = Funnel(

@@ -1,45 +1,22 @@
 """Choose the maps of one leaf: fit each on some draws, and keep it if it helps on the others."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Concatenate, ParamSpec
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Points
-from pymc_hybrid.transport import affine, conditional, marginal
+from pymc_hybrid.transport import marginal
 from pymc_hybrid.transport.base import (
-    Composition,
     Map,
-    OnColumns,
     log_ratio_to_normal,
-    select_columns,
-)
-from pymc_hybrid.transport.parents import (
-    MAX_PARENTS,
-    choose_parents,
-    find_funnel_location,
-    find_scaled_axes,
 )
 
-P = ParamSpec("P")
-
-# Splines fitted to fewer points than this lose to a plain normal.
-MIN_POINTS_FOR_CURVES = 100
 # Every map costs time at each later evaluation, so it must cut the variance by this share.
 MIN_IMPROVEMENT = 0.02
-# Another pass is unlikely to pay once one has removed less than this share.
-MIN_PASS_IMPROVEMENT = 0.3
-MAX_PASSES = 3
-# Each round of new parents starts over from the raw coordinates.
-MAX_PARENT_ROUNDS = 2
-# Above this variance of the log weights, a second spent on a large covariance spares annealing.
-LARGE_VARIANCE = 1.5
-# Below this one, more evaluations buy accuracy more cheaply than a whole second search does.
-SMALL_VARIANCE = 0.05
-# A log scale that varies less than this makes no neck for a curved centre to miss.
-MIN_FUNNEL_RANGE = 0.15
 
 
 def log_weight_variance(log_ratio: Array) -> float:
@@ -59,6 +36,7 @@ class FitContext:
     has_gradient: bool
     good_enough: float  # A variance of the log weights at which to stop.
     rng: np.random.Generator
+    settings: Settings = field(default_factory=Settings)
 
     def prefers(self, new: Array, old: Array, margin: float = MIN_IMPROVEMENT) -> bool:
         """Compare two fits by their log(posterior / fit) at the same held-out points.
@@ -130,144 +108,7 @@ class Fit:
         return other if self.context.prefers(other.log_ratio, self.log_ratio) else self
 
 
-def search_maps(start: Fit) -> Fit:
-    """Add maps until the points are normal, or no map helps."""
-    columns = np.arange(start.train.position.shape[1])
-    start = start.then(affine.fit_standardisation(start.train.position))
-    fit = _search_first_pass(start, columns, depth=0)
-    if len(fit.train.position) < MIN_POINTS_FOR_CURVES:
-        return fit
-    is_rough = fit.variance > SMALL_VARIANCE and not fit.is_finished
-    can_reflect = 1 < len(columns) <= affine.ALWAYS_DENSE_DIMENSION
-    if is_rough and can_reflect and (rotation := affine.find_least_normal_axis(start.train)):
-        fit = fit.or_else(_search_first_pass(start.then(Composition(rotation)), columns, depth=0))
-    for _ in range(MAX_PASSES - 1):
-        before = fit.variance
-        fit = _whiten(_gaussianise(fit, columns), columns)
-        fit = _condition(fit, columns, _choose_parents(fit, columns), depth=0)
-        if fit.variance > LARGE_VARIANCE:
-            fit = fit.best_of(
-                affine.propose_large_dense(fit.train, fit.context.autocorrelation_time)
-            )
-        if fit.variance > (1 - MIN_PASS_IMPROVEMENT) * before:
-            break
-    return fit
+class MapFamily(Protocol):
+    """One kind of map. It fits candidates on ``columns``, and passes them to `Fit.best_of`."""
 
-
-def _search_first_pass(start: Fit, columns: Array, depth: int) -> Fit:
-    """Try each kind of map on the raw coordinates, whose structure any other map would blur."""
-    white = _whiten(start, columns)
-    if white.is_finished or len(start.train.position) < MIN_POINTS_FOR_CURVES:
-        return white
-    best, straight = white, _gaussianise(start, columns)
-    if straight is not start:
-        straight = _whiten(straight, columns)
-        best = best.or_else(straight)
-    # Each level of parents costs another search, and models rarely have more than two.
-    if best.is_finished or depth > 1:
-        return best
-    # The strongest parent goes first and alone, since its children can pass for parents too.
-    parents = _choose_parents(white, columns)[:1]
-    if not len(parents):
-        return best
-    location = find_funnel_location(start.train, parents[0], np.setdiff1d(columns, parents))
-    parents = np.r_[parents, location]
-    conditioned = _condition(start, columns, parents, depth)
-    for _ in range(MAX_PARENT_ROUNDS - 1):
-        more = _choose_parents(conditioned, np.setdiff1d(columns, parents))
-        if not len(more) or len(parents) == MAX_PARENTS:
-            break
-        parents = np.r_[parents, more][:MAX_PARENTS]
-        previous, conditioned = conditioned, _condition(start, columns, parents, depth)
-        if previous.or_else(conditioned) is previous:
-            return best.or_else(previous)
-    return best.or_else(conditioned)
-
-
-def _optional(search: Callable[Concatenate[Fit, P], Fit]) -> Callable[Concatenate[Fit, P], Fit]:
-    """Let a search that breaks down, as on draws that span dozens of decades, add nothing."""
-
-    def attempt(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> Fit:
-        try:
-            return search(fit, *args, **kwargs)
-        except np.linalg.LinAlgError:
-            return fit
-
-    return attempt
-
-
-@_optional
-def _whiten(fit: Fit, columns: Array) -> Fit:
-    if fit.is_finished:
-        return fit
-    points = select_columns(fit.train, columns)
-    maps = affine.propose_affine(points, fit.context.autocorrelation_time, fit.context.rng)
-    fit = fit.best_of(OnColumns(columns, step) for step in maps)
-    if fit.train.gradient is None and len(columns) == fit.train.position.shape[1]:
-        fit = fit.best_of(
-            affine.propose_from_values(fit.train.position, log_ratio_to_normal(fit.train))
-        )
-    return fit
-
-
-@_optional
-def _gaussianise(fit: Fit, columns: Array) -> Fit:
-    if fit.is_finished:
-        return fit
-    step = marginal.fit_gaussianisation(
-        select_columns(fit.train, columns), fit.context.autocorrelation_time
-    )
-    return fit if step is None else fit.best_of([OnColumns(columns, step)])
-
-
-def _choose_parents(fit: Fit, columns: Array) -> Array:
-    if fit.is_finished or len(columns) < 2:
-        return columns[:0]
-    points = select_columns(fit.train, columns)
-    parents = columns[choose_parents(points, fit.context.autocorrelation_time)]
-    return parents[np.ptp(fit.train.position[:, parents], axis=0) > 0]
-
-
-@_optional
-def _condition(fit: Fit, columns: Array, parents: Array, depth: int) -> Fit:
-    """Make the children normal given their parents, and then the parents normal."""
-    if not len(parents):
-        return fit
-    children, autocorrelation_time = (
-        np.setdiff1d(columns, parents),
-        fit.context.autocorrelation_time,
-    )
-
-    def rescale(fit: Fit, parent: int) -> Map:
-        """Return a map that rescales the children along axes that are not coordinates."""
-        axes = find_scaled_axes(fit.train, parent, children)
-        rotation = OnColumns(children, affine.Rotation(axes))
-        step = conditional.fit_conditional(
-            rotation.forward(fit.train), np.array([parent]), children, autocorrelation_time
-        )
-        return Composition([rotation, step, OnColumns(children, affine.Rotation(axes.T))])
-
-    fit = fit.best_of(
-        [
-            conditional.fit_conditional(
-                fit.train, parents, children, autocorrelation_time, straight=True
-            )
-        ]
-    )
-    fit = _whiten(fit, children)
-    steps = [conditional.fit_conditional(fit.train, parents, children, autocorrelation_time)]
-    if steps[0].scale_range > MIN_FUNNEL_RANGE:
-        steps.insert(
-            0,
-            conditional.fit_conditional(
-                fit.train, parents, children, autocorrelation_time, as_funnel=steps[0]
-            ),
-        )
-    fit = fit.best_of(steps)
-    fit = _whiten(fit, children)
-    if 1 < len(children) <= affine.ALWAYS_DENSE_DIMENSION:
-        for parent in parents[:3]:
-            before = fit
-            if fit.is_finished or (fit := fit.best_of([rescale(fit, parent)])) is before:
-                break
-    return _search_first_pass(_gaussianise(fit, children), np.sort(parents), depth + 1)
+    def __call__(self, fit: Fit, columns: Array, /) -> Fit: ...

@@ -14,12 +14,11 @@ from pymc_hybrid.transport.conditional import fit_conditional
 from pymc_hybrid.transport.dequantisation import Dequantisation
 from pymc_hybrid.transport.non_centring import NonCentring
 from pymc_hybrid.transport.proposal import Piece, Proposal
-from pymc_hybrid.transport.selection import SMALL_VARIANCE, Fit, FitContext, search_maps
+from pymc_hybrid.transport.search import SMALL_VARIANCE, search_maps
+from pymc_hybrid.transport.selection import Fit, FitContext
 from pymc_hybrid.transport.softplus import Softplus
 from pymc_hybrid.transport.splits import Split, propose_splits
 
-# Each level halves the draws that a leaf is fitted on, and costs as much as the root.
-MAX_DEPTH = 4
 # Trying a stump doubles the time and rarely halves the variance of the log weights. Below this, a
 # few thousand more evaluations reach the default target anyway.
 MIN_VARIANCE_FOR_STUMPS = 0.2
@@ -78,7 +77,7 @@ def fit_single_normal(region: Region, context: FitContext) -> Proposal:
 
 def _grow(region: Region, fit: Fit, log_mass: float, depth: int) -> Iterator[Piece]:
     tolerable = max(SMALL_VARIANCE, fit.context.good_enough)
-    if depth < MAX_DEPTH and fit.variance * np.exp(log_mass) > tolerable:
+    if depth < fit.context.settings.max_depth and fit.variance * np.exp(log_mass) > tolerable:
         min_points = MIN_LEAF_POINTS + MIN_LEAF_POINTS_PER_DIMENSION * len(region.lower)
         if fit.variance * np.exp(log_mass) < MIN_VARIANCE_FOR_STUMPS:
             min_points = len(region.train.position)
@@ -129,9 +128,8 @@ def _non_centre(region: Region, fit: Fit) -> Fit:
     """No held-out draw can judge these maps, since they are for where the draws did not go."""
     is_bounded = np.isfinite(region.lower) | np.isfinite(region.upper)
     for non_centring in region.non_centrings:
-        if not non_centring.response[
-            :, is_bounded
-        ].any():  # Else it would carry points out of the leaf.
+        # One that moves a bounded coordinate would carry points out of the leaf.
+        if not non_centring.response[:, is_bounded].any():
             fit = fit.then(non_centring)
     return fit
 

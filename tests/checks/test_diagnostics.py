@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_hybrid.checks.diagnostics import draw_warnings, pareto_k, violates_stein_identities
+from pymc_hybrid.checks.pareto import pareto_k
+from pymc_hybrid.checks.stein import violates_stein_identities
+from pymc_hybrid.checks.verdict import warn_of_draws
 from pymc_hybrid.core.target import Points
 from tests.estimator.runs import chained, normal_case
 
@@ -41,7 +43,10 @@ def test_stein_identities_tell_draws_of_the_posterior_from_others(kind):
 def test_draw_warnings_name_the_fault_and_spare_good_draws(n_draws):
     case = normal_case(np.eye(50))
     draws = case.sample(np.random.default_rng(0), 4 * n_draws).reshape(4, n_draws, 50)
-    assert draw_warnings(case.problem(draws)) == ()
-    assert "2.0%" in draw_warnings(replace(case.problem(draws), divergent_share=0.02))[0]
+    assert warn_of_draws(case.problem(draws)) == ()
+    (warning,) = warn_of_draws(replace(case.problem(draws), divergent_share=0.02))
+    assert warning.code == "divergences"
     draws[1, :, 7] += 5
-    assert "'x[7]'" in draw_warnings(case.problem(draws))[0]
+    (warning,) = warn_of_draws(case.problem(draws))
+    assert warning.code == "unmixed-chains"
+    assert "'x[7]'" in warning.message

@@ -1,9 +1,14 @@
 """Running `hybrid` on a benchmark case."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import pymc_hybrid as pmh
 from benchmarks.cases import Case
+from pymc_hybrid.core.settings import Settings
+from pymc_hybrid.core.target import Target
+from pymc_hybrid.estimator import hybrid
 
 
 def estimate(case, draws=None, *, seed=0, gradient=True, **options):
@@ -21,8 +26,15 @@ def estimate(case, draws=None, *, seed=0, gradient=True, **options):
     )
 
 
+def solve(case, draws=None, *, seed=0, problem=None, **settings):
+    """Run the estimator alone, with any of its settings and any of the problem's fields."""
+    rng = np.random.default_rng(seed)
+    draws = case.sample(rng, case.n_draws) if draws is None else draws
+    return hybrid(Target(replace(case.problem(draws), **problem or {})), Settings(**settings), rng)
+
+
 def assert_right(evidence, truth, tolerance=0.01):
-    assert evidence.reliable
+    assert not evidence.warnings
     assert abs(evidence.log_evidence - truth) < max(tolerance, 4 * evidence.mcse)
     assert evidence.mcse < 2 * tolerance
 

@@ -7,9 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.special import logsumexp
 
 from benchmarks.cases import BEST_PEER_RMSE, FEW_DRAWS, HARD, MANY_DRAWS
-from tests.estimator.runs import assert_right, chained, estimate, normal_case
+from tests.estimator.runs import assert_right, chained, estimate, normal_case, solve
+from tests.findings import codes
 
 
 @pytest.mark.parametrize("name", FEW_DRAWS)
@@ -25,6 +27,37 @@ def test_at_warp_bridge_cost_the_error_is_under_half_the_best_peers(name):
     assert evidence.n_evaluations <= 8000
     assert evidence.mcse < BEST_PEER_RMSE[name] / 2
     assert_right(evidence, case.log_evidence, tolerance=0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARD)
+def test_shapes_that_no_one_map_removes(name):
+    case = HARD[name](7)
+    assert_right(estimate(case), case.log_evidence, tolerance=0.015)
+
+
+@pytest.mark.parametrize("n_draws", [1000, 25_000])
+def test_an_exact_proposal_raises_no_alarm(n_draws):
+    """Its log ratios differ by rounding alone, which says nothing of the draws."""
+    for seed in range(20):
+        case = normal_case(np.array([[0.125]]), log_evidence=-7.3 - seed)
+        draws = case.sample(np.random.default_rng(seed), 4 * n_draws).reshape(4, n_draws, 1)
+        evidence = estimate(case, draws, seed=seed)
+        assert_right(evidence, case.log_evidence, tolerance=1e-3)
+        assert evidence.n_evaluations < 20_000
+
+
+def test_the_kept_proposal_weighs_old_and_new_points_alike():
+    case, rng = MANY_DRAWS["truncated_regression"](0), np.random.default_rng(1)
+    weighted = solve(case).weighted
+    fresh = weighted.proposal.draw(4096, rng)
+    for position, log_q in [(weighted.position, weighted.log_proposal), fresh]:
+        flat = position.reshape(-1, case.dimension)
+        np.testing.assert_allclose(weighted.proposal.log_density(flat), log_q.ravel(), atol=1e-5)
+        log_weight = case.log_density(flat) - log_q.ravel()
+        assert logsumexp(log_weight, b=1 / len(flat)) == pytest.approx(case.log_evidence, abs=0.02)
+    kept = case.log_density(weighted.position[0]) - weighted.log_proposal[0]
+    np.testing.assert_allclose(weighted.log_weight[0], kept)
 
 
 def test_four_modes_get_leaves_that_tile_the_space():
@@ -47,6 +80,7 @@ def test_without_a_gradient_it_still_beats_bridge(name):
     assert_right(evidence, case.log_evidence)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("autocorrelation", [0.0, 0.8])
 def test_the_error_bar_is_honest_when_stopping_on_it(autocorrelation):
     case, rng = MANY_DRAWS["bananas"](0), np.random.default_rng(0)
@@ -91,7 +125,7 @@ def test_undeclared_walls(gradient):
     )
     evidence = estimate(case, gradient=gradient)
     assert_right(evidence, case.log_evidence)
-    assert any("walls" in note for note in evidence.notes) == gradient
+    assert ("gradient-unused" in codes(evidence)) == gradient
 
 
 @pytest.mark.parametrize("beyond", [1.0, 2.8])
@@ -105,7 +139,7 @@ def test_a_wrong_gradient_is_noticed_and_does_no_harm():
     sound = MANY_DRAWS["bananas"](0)
     evidence = estimate(replace(sound, gradient=lambda x: -sound.gradient(x)))
     assert_right(evidence, sound.log_evidence)
-    assert any("does not match" in note for note in evidence.notes)
+    assert "gradient-unused" in codes(evidence)
 
 
 @pytest.mark.parametrize("name", ["funnel", "skewed_rates"])
@@ -114,6 +148,7 @@ def test_four_hundred_parameters(name):
     assert_right(estimate(case), case.log_evidence)
 
 
+@pytest.mark.slow
 def test_a_few_strong_correlations_among_many_parameters():
     loadings = np.random.default_rng(0).standard_normal((1300, 3))
     case = normal_case(np.eye(1300) + loadings @ loadings.T / 20)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import pymc_hybrid as pmh
 from benchmarks.cases import MANY_DRAWS
-from pymc_hybrid.transport import selection, tree
-from tests.estimator.runs import assert_right, chained, estimate, normal_case
+from tests.estimator.runs import assert_right, chained, estimate, normal_case, solve
+from tests.findings import codes, warning_codes
 
 BANANAS = MANY_DRAWS["bananas"](0)
 
@@ -22,7 +22,7 @@ BANANAS = MANY_DRAWS["bananas"](0)
     n_draws=st.sampled_from([10, 23, 90, 700]),
     gradient=st.booleans(),
 )
-def test_the_cap_holds_and_a_reliable_result_is_right(cap, n_chains, n_draws, gradient):
+def test_the_cap_holds_and_only_a_small_one_is_flagged(cap, n_chains, n_draws, gradient):
     sound, calls = MANY_DRAWS["heavy_tails"](0, dimension=2), []
     case = replace(sound, log_density=lambda x: calls.append(len(x)) or sound.log_density(x))
     draws = case.sample(np.random.default_rng(cap), n_chains * n_draws)
@@ -34,6 +34,7 @@ def test_the_cap_holds_and_a_reliable_result_is_right(cap, n_chains, n_draws, gr
     assert sum(calls) == evidence.n_evaluations <= cap
     error = abs(evidence.log_evidence - case.log_evidence)
     assert not evidence.reliable or error < max(0.05, 4 * evidence.mcse)
+    assert evidence.reliable or cap < 4000
 
 
 def test_a_small_cap_is_enough_for_a_normal():
@@ -53,27 +54,23 @@ def test_it_draws_until_the_target_is_met():
 def test_a_target_out_of_reach_is_a_note():
     evidence = estimate(BANANAS, target_mcse=1e-6, max_evaluations=9000)
     assert evidence.reliable
-    assert any("raise max_evaluations" in note for note in evidence.notes)
+    assert "target-not-met" in codes(evidence)
 
 
-@pytest.fixture
-def plain_normal(monkeypatch):
-    """Cripple q, so that a posterior with a known evidence overlaps it poorly."""
-    monkeypatch.setattr(selection, "MIN_POINTS_FOR_CURVES", np.inf)
-    monkeypatch.setattr(tree, "MAX_DEPTH", 0)
+# A plain normal, which overlaps a skewed posterior poorly.
+CRIPPLED = {"gaussianise": False, "condition": False, "reflect": False, "max_depth": 0}
 
 
-@pytest.mark.usefixtures("plain_normal")
+@pytest.mark.slow
 def test_annealing_is_entered_by_itself_and_its_error_is_honest():
     case = MANY_DRAWS["skewed_rates"](0)
-    runs = [estimate(case, seed=seed, max_evaluations=50_000) for seed in range(8)]
-    assert all(any("annealing" in note for note in run.notes) for run in runs)
+    runs = [solve(case, seed=seed, max_evaluations=50_000, **CRIPPLED) for seed in range(8)]
+    assert all("annealed" in codes(run) for run in runs)
     scores = [(run.log_evidence - case.log_evidence) / run.mcse for run in runs]
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.8
 
 
-@pytest.mark.usefixtures("plain_normal")
-def test_poor_overlap_with_no_room_to_anneal_is_flagged():
-    with pytest.warns(pmh.EvidenceWarning, match="barely overlap|standard error|did not settle"):
-        evidence = estimate(MANY_DRAWS["skewed_rates"](0, dimension=400), max_evaluations=6000)
-    assert not evidence.reliable
+def test_poor_overlap_is_flagged_if_it_may_not_be_annealed():
+    case = MANY_DRAWS["skewed_rates"](0, dimension=400)
+    result = solve(case, max_evaluations=6000, anneal=False, **CRIPPLED)
+    assert warning_codes(result) == ["poor-overlap"]

@@ -1,4 +1,4 @@
-"""Draws that are not the posterior's are repaired, or else flagged."""
+"""Draws that are not the posterior's are rejuvenated, or else flagged."""
 
 from dataclasses import replace
 
@@ -9,21 +9,22 @@ from scipy.special import softmax
 
 import pymc_hybrid as pmh
 from benchmarks.cases import MANY_DRAWS
-from pymc_hybrid.checks import vetting
+from pymc_hybrid.checks.base import State
+from pymc_hybrid.checks.undersampling import check_undersampling, unreached_level
 from pymc_hybrid.core.settings import Settings
-from pymc_hybrid.core.space import Space
 from pymc_hybrid.core.target import Target
-from pymc_hybrid.estimator import hybrid
+from pymc_hybrid.sampling.fitting import Fitter
 from pymc_hybrid.sampling.sample import read_draws
-from pymc_hybrid.transport.tree import fit_single_normal
-from tests.estimator.runs import assert_right, chained, estimate, normal_case
+from pymc_hybrid.sampling.space import Space
+from tests.estimator.runs import assert_right, chained, estimate, normal_case, solve
+from tests.findings import codes, message, warning_codes
 
 REGRESSION, MODES = MANY_DRAWS["regression"](0), MANY_DRAWS["two_modes"](0)
 
 
-def assert_repaired(evidence, truth):
+def assert_rejuvenated(evidence, truth):
     assert_right(evidence, truth)
-    assert any("starting points" in note for note in evidence.notes)
+    assert "draws-rejuvenated" in codes(evidence)
 
 
 def chains_in_modes(signs):
@@ -36,46 +37,45 @@ def test_mean_field_draws_of_a_correlated_posterior(gradient):
     covariance = chained(8, 0.95)
     scales = np.diag(np.linalg.inv(covariance)) ** -0.5
     draws = np.random.default_rng(0).standard_normal((4000, 8)) * scales
-    assert_repaired(estimate(normal_case(covariance), draws, gradient=gradient), 0.0)
+    assert_rejuvenated(estimate(normal_case(covariance), draws, gradient=gradient), 0.0)
 
 
+@pytest.mark.slow
 def test_draws_fitted_to_other_data():
     draws = MANY_DRAWS["regression"](1).sample(np.random.default_rng(0), 4000)
-    assert_repaired(estimate(REGRESSION, draws), REGRESSION.log_evidence)
+    assert_rejuvenated(estimate(REGRESSION, draws), REGRESSION.log_evidence)
 
 
 def test_chains_of_a_few_repeated_points():
     draws = REGRESSION.sample(np.random.default_rng(0), 12).reshape(4, 3, -1).repeat(300, axis=1)
-    assert_repaired(estimate(REGRESSION, draws), REGRESSION.log_evidence)
+    assert_rejuvenated(estimate(REGRESSION, draws), REGRESSION.log_evidence)
 
 
 def test_one_chain_stuck_far_out():
     draws = REGRESSION.sample(np.random.default_rng(0), 4000).reshape(4, 1000, -1)
     draws[2] = draws[2, 0] + 3
-    assert_repaired(estimate(REGRESSION, draws), REGRESSION.log_evidence)
+    assert_rejuvenated(estimate(REGRESSION, draws), REGRESSION.log_evidence)
 
 
 def test_fewer_draws_than_parameters():
     case = MANY_DRAWS["correlated_regression"](0)
-    assert_repaired(estimate(case, case.sample(np.random.default_rng(0), 40)), case.log_evidence)
+    assert_rejuvenated(estimate(case, case.sample(np.random.default_rng(0), 40)), case.log_evidence)
 
 
 def test_draws_that_never_enter_a_funnels_neck():
     case = MANY_DRAWS["funnel"](0)
     draws = case.sample(np.random.default_rng(0), 4500)
     draws = draws[draws[:, 0] > np.quantile(draws[:, 0], 0.08)][:4000]
-    assert_repaired(estimate(case, draws), case.log_evidence)
+    assert_rejuvenated(estimate(case, draws), case.log_evidence)
 
 
 def test_modes_are_weighed_by_their_density_not_by_their_chains():
-    assert_repaired(estimate(MODES, chains_in_modes([1, -1, 1, -1])), MODES.log_evidence)
+    assert_rejuvenated(estimate(MODES, chains_in_modes([1, -1, 1, -1])), MODES.log_evidence)
 
 
 def test_a_mode_that_one_chain_alone_found_is_counted_and_flagged():
-    with pytest.warns(pmh.EvidenceWarning, match="One chain alone") as caught:
-        evidence = estimate(MODES, chains_in_modes([1, -1, -1, -1]))
-    assert (len(caught), evidence.reliable) == (1, False)
-    assert evidence.warnings == (str(caught[0].message),)
+    evidence = solve(MODES, chains_in_modes([1, -1, -1, -1]))
+    assert warning_codes(evidence) == ["lone-mode"]
     assert evidence.log_evidence == pytest.approx(MODES.log_evidence, abs=0.02)
 
 
@@ -112,12 +112,12 @@ def test_one_draw_in_a_mode_is_enough_without_a_gradient(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_exact_draws_deep_in_a_neck_need_no_repair_without_a_gradient(seed):
+def test_exact_draws_deep_in_a_neck_are_kept_without_a_gradient(seed):
     case = MANY_DRAWS["funnel"](seed)
     draws = case.sample(np.random.default_rng(seed), 4000)
     evidence = estimate(case, draws, gradient=False, max_evaluations=8000)
     assert_right(evidence, case.log_evidence)
-    assert not any("starting points" in note for note in evidence.notes)
+    assert "draws-rejuvenated" not in codes(evidence)
 
 
 # A lone draw is cleared for having no valley before it, and a repeated one by moving copies of it.
@@ -131,38 +131,63 @@ def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode(length):
     rng = np.random.default_rng(0)
     draws = np.column_stack([rng.logistic(size=2000), rng.standard_normal((2000, 29))])
     draws[900 : 900 + length] = 18 * np.eye(30)[0]
-    space = Space(Target(case.problem(draws)), max_evaluations=100_000)
-    sample = read_draws(space, (1, *draws.shape))
-    normal = fit_single_normal(sample.region(space), sample.standard(0, rng, from_posterior=False))
+    space = Space.of(Target(case.problem(draws)), max_evaluations=100_000)
+    sample = read_draws(space)
+    normal = Fitter(space, Settings()).normal(sample, rng)
     log_ratio = normal.log_ratio(sample.points)
-    assert log_ratio.max() > vetting.unreached_level(log_ratio)
-    assert not len(vetting.find_undersampled(space, sample, normal, rng))
+    assert log_ratio.max() > unreached_level(log_ratio)
+    assert not list(check_undersampling(State(space, Settings(), sample, 2000, normal), rng))
 
 
-@pytest.mark.filterwarnings("ignore::pymc_hybrid.EvidenceWarning")
-@pytest.mark.parametrize("law", [stats.gamma(0.2), stats.gamma(0.02), stats.t(0.1)])
-def test_draws_that_span_many_decades_are_right_or_flagged(law):
-    case = replace(normal_case(np.eye(2)), log_density=lambda x: law.logpdf(x).sum(axis=1))
-    draws = law.rvs((2000, 2), random_state=0)
-    evidence = estimate(case, draws, gradient=False, max_evaluations=7000)
-    assert not evidence.reliable or abs(evidence.log_evidence) < max(0.05, 4 * evidence.mcse)
+@pytest.mark.parametrize("distribution", [stats.gamma(0.2), stats.gamma(0.02)])
+def test_draws_that_span_many_decades_are_right_given_their_bounds(distribution):
+    case = replace(
+        normal_case(np.eye(2)),
+        log_density=lambda x: distribution.logpdf(x).sum(axis=1),
+        positive=(0, 1),
+    )
+    assert_right(estimate(case, distribution.rvs((2000, 2), random_state=0), gradient=False), 0.0)
 
 
-def test_draws_that_the_budget_cannot_repair_are_flagged():
+def spanning_decades(distribution):
+    case = replace(normal_case(np.eye(2)), log_density=lambda x: distribution.logpdf(x).sum(axis=1))
+    draws = distribution.rvs((2000, 2), random_state=0)
+    return estimate(case, draws, gradient=False, max_evaluations=7000)
+
+
+def test_tails_that_span_many_decades_are_right():
+    assert_right(spanning_decades(stats.t(0.1)), 0.0, tolerance=0.02)
+
+
+def test_a_spike_at_an_undeclared_bound_is_flagged():
+    with pytest.warns(pmh.EvidenceWarning):
+        assert not spanning_decades(stats.gamma(0.02)).reliable
+
+
+@pytest.mark.parametrize("settings", [{"max_evaluations": 1500}, {"rejuvenate": False}], ids=str)
+def test_draws_that_cannot_be_rejuvenated_are_flagged(settings):
     draws = MANY_DRAWS["regression"](1).sample(np.random.default_rng(0), 4000)
-    with pytest.warns(pmh.EvidenceWarning, match="did not settle.*raise max_evaluations"):
-        evidence = estimate(REGRESSION, draws, max_evaluations=1500)
-    assert not evidence.reliable
+    assert warning_codes(solve(REGRESSION, draws, **settings)) == ["unsettled-draws"]
 
 
-@pytest.mark.parametrize(("share", "n_warnings"), [(0.01, 0), (0.2, 1)])
-def test_a_few_divergences_are_repaired_and_many_are_flagged(share, n_warnings):
-    problem = REGRESSION.problem(REGRESSION.sample(np.random.default_rng(0), 4000))
-    target = Target(replace(problem, divergent_share=share))
-    result = hybrid(target, Settings(), np.random.default_rng(0))
-    assert sum("diverged" in warning for warning in result.warnings) == n_warnings
-    assert any("divergences" in note for note in result.notes)
+def test_draws_declared_to_be_starts_are_moved_though_they_pass_every_test():
+    assert_rejuvenated(
+        solve(REGRESSION, problem={"draws_are_starts": True}), REGRESSION.log_evidence
+    )
+
+
+@pytest.mark.parametrize(("share", "expected"), [(0.01, []), (0.2, ["divergences"])])
+def test_a_few_divergences_are_cured_and_many_are_flagged(share, expected):
+    result = solve(REGRESSION, problem={"divergent_share": share})
+    assert warning_codes(result) == expected
+    assert "draws-rejuvenated" in codes(result)
     assert result.log_evidence == pytest.approx(REGRESSION.log_evidence, abs=0.01)
+
+
+def test_every_fault_of_the_draws_is_named():
+    result = solve(MODES, chains_in_modes([1, -1, 1, -1]), problem={"divergent_share": 0.012})
+    assert "1.2%" in message(result, "draws-rejuvenated")
+    assert "'x[" in message(result, "draws-rejuvenated")
 
 
 def test_draws_on_a_surface_are_refused():

@@ -6,13 +6,14 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from benchmarks.cases import Case
-from tests.estimator.runs import assert_right, estimate
+from tests.estimator.runs import assert_right, estimate, solve
+from tests.findings import codes, message
 
 N_EFFECTS = 6
 DATA = np.linspace(-0.8, 1.2, N_EFFECTS)
 AXIS = 0.3  # Where the effects end up as their scale shrinks.
-# The laws, and their log densities up to a constant in a form that takes complex numbers.
-LAWS = {
+# The priors, and their log densities up to a constant in a form that takes complex numbers.
+PRIORS = {
     "normal": (stats.norm, lambda z: -(z**2) / 2),
     "student": (stats.t(4), lambda z: -2.5 * np.log(1 + z**2 / 4)),
 }
@@ -29,26 +30,26 @@ def as_case(log_density, sample, log_evidence, dimension):
 
 def hierarchy(name, missed):
     """A half-normal scale, logged, and its centred effects. Draws miss a share of the neck."""
-    law, kernel = LAWS[name]
+    prior, kernel = PRIORS[name]
 
     def log_likelihood(effects):
         return -((effects - DATA) ** 2) / 2
 
     def log_density(x):
         log_scale, effects = x[:, :1], x[:, 1:]
-        of_effects = kernel((effects - AXIS) * np.exp(-log_scale)) + law.logpdf(0) - log_scale
+        of_effects = kernel((effects - AXIS) * np.exp(-log_scale)) + prior.logpdf(0) - log_scale
         of_scale = x[:, 0] - np.exp(2 * x[:, 0]) / 2 + stats.halfnorm.logpdf(0)
         return of_scale + (of_effects + log_likelihood(effects)).sum(axis=1)
 
     def sample(rng, n):
         scale = stats.halfnorm.rvs(size=(40 * n, 1), random_state=rng)
-        effects = AXIS + scale * law.rvs(size=(40 * n, N_EFFECTS), random_state=rng)
+        effects = AXIS + scale * prior.rvs(size=(40 * n, N_EFFECTS), random_state=rng)
         is_kept = rng.random(40 * n) < np.exp(log_likelihood(effects).sum(axis=1))
         draws = np.hstack([np.log(scale), effects])[is_kept]
         return draws[draws[:, 0] >= np.quantile(draws[:, 0], missed)][:n]
 
     levels = (np.arange(600) + 0.5) / 600
-    effects = AXIS + stats.halfnorm.ppf(levels)[:, None, None] * law.ppf(levels)[:, None]
+    effects = AXIS + stats.halfnorm.ppf(levels)[:, None, None] * prior.ppf(levels)[:, None]
     given_scale = np.log(np.exp(log_likelihood(effects)).mean(axis=1)).sum(axis=1)
     return as_case(log_density, sample, logsumexp(given_scale, b=1 / 600), N_EFFECTS + 1)
 
@@ -62,7 +63,7 @@ def side_by_side(case):
     )
 
 
-def bent(case):
+def curved(case):
     """The same integral, with the effects divided by a lognormal amplitude that comes last."""
 
     def log_density(x):
@@ -78,13 +79,13 @@ def bent(case):
     return as_case(log_density, sample, case.log_evidence, case.dimension + 1)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", PRIORS)
 def test_a_neck_that_the_draws_missed_is_counted(name):
     case = hierarchy(name, missed=0.12)
     evidence = estimate(case)
     assert_right(evidence, case.log_evidence)
     assert abs(evidence.log_evidence - case.log_evidence) < 0.03
-    assert "starting points" in evidence.notes[0]
+    assert "draws-rejuvenated" in codes(evidence)
 
 
 def test_two_necks_are_counted_together():
@@ -92,17 +93,16 @@ def test_two_necks_are_counted_together():
     assert_right(estimate(case), case.log_evidence)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", PRIORS)
 def test_draws_that_fill_the_neck_are_left_alone(name):
     case = hierarchy(name, missed=0)
     evidence = estimate(case)
     assert_right(evidence, case.log_evidence)
-    assert not any("neck" in note for note in evidence.notes)
+    assert "draws-rejuvenated" not in codes(evidence)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_hybrid.EvidenceWarning")
-def test_a_bent_neck_is_flagged():
-    case = bent(hierarchy("normal", missed=0.15))
-    runs = [estimate(case, seed=seed, max_evaluations=20_000) for seed in range(4)]
-    assert not any(run.reliable for run in runs)
-    assert sum("neck in 'x[0]' is out of reach" in run.warnings[-1] for run in runs) >= 2
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_curved_neck_is_flagged_by_name(seed):
+    result = solve(curved(hierarchy("normal", missed=0.15)), seed=seed, max_evaluations=20_000)
+    assert "'x[0]'" in message(result, "funnel-out-of-reach")

@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pytest
 from hypothesis import given
@@ -30,6 +31,17 @@ def test_it_is_free_of_scale(scale):
 @given(arrays(float, array_shapes(min_dims=2, max_dims=2, max_side=6), elements=st.floats()))
 def test_any_short_chains_give_a_usable_number(values):
     assert 1 <= effective_sample_size(values) <= 2 * values.size
+
+
+def test_it_agrees_with_arviz():
+    values = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(4, 5000)))
+    assert effective_sample_size(values) == pytest.approx(az.ess(values, method="mean"), rel=0.03)
+
+
+def test_drift_below_the_resolution_does_not_count():
+    values = -7 + 1e-15 * np.random.default_rng(0).normal(size=(4, 1000)).cumsum(axis=1)
+    assert effective_sample_size(values) < 50
+    assert effective_sample_size(values, resolution=1e-3) == pytest.approx(4000)
 
 
 def test_a_constant_counts_in_full():
