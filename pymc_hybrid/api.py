@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from pymc_hybrid import arrays
+from pymc_hybrid.core.compat import get_group
 from pymc_hybrid.core.errors import EvidenceWarning
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.options import RandomSeed, check_options
@@ -36,8 +37,10 @@ def compute_log_evidence(
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        A fit whose posterior group has every free variable, as ``pm.sample()`` returns it.
+    idata : InferenceData, DataTree, Dataset or None
+        A fit whose posterior group has every free variable, as ``pm.sample()`` returns it. That
+        group alone, or what ``az.extract`` returns, serves too, but cannot store the result. A
+        model with no free variable takes None, and its evidence is exact.
     method : str
         ``"hybrid"``, ``"hybrid_constant"``, ``"hybrid_mean"``, ``"bridge"``, ``"warp_bridge"``,
         ``"came"``, ``"harmonic_mean"`` or ``"laplace"``.
@@ -102,7 +105,7 @@ def compute_log_evidence(
         rng=options.stream("adapter"),
     )
     evidence = solve(problem, options, progressbar)
-    if extend_inferencedata:
+    if extend_inferencedata and problem.names and get_group(idata, "posterior") is not None:
         store(idata, evidence._record)
     _raise_warnings(evidence)
     return evidence
@@ -132,14 +135,16 @@ def estimate_log_evidence(
     Parameters
     ----------
     draws : array of shape (draw, d) or (chain, draw, d)
-        Posterior draws, in the order in which they were made.
+        Posterior draws of continuous parameters, in the order in which they were made. A data
+        frame, a list of chains of unequal length, and an ensemble sampler's (step, walker, d)
+        serve too.
     log_density : callable
         The log of likelihood times prior at one point, with every normalising constant. It may
         return ``-inf``.
     gradient : callable, optional
         The gradient of ``log_density``. It makes ``hybrid`` several times more accurate.
     bounds : array of shape (d, 2), optional
-        Each coordinate's lower and upper bound, with ``-inf`` or ``inf`` for an open side.
+        Each coordinate's lower and upper bound, with None, ``-inf`` or ``inf`` for an open side.
     vectorized : bool
         Whether ``log_density`` and ``gradient`` take an (n, d) array instead of one point.
 
@@ -153,7 +158,7 @@ def estimate_log_evidence(
     problem = arrays.build_problem(
         draws, log_density, gradient=gradient, bounds=bounds, vectorized=vectorized
     )
-    evidence = solve(problem, options, progressbar)
+    evidence = solve(problem, options, progressbar, screen=arrays.screened)
     _raise_warnings(evidence)
     return evidence
 

@@ -66,6 +66,11 @@ def check_options(
 
 
 def _check_methods(method: str, compare_with: Any) -> tuple[str, ...]:
+    if not isinstance(method, str | Sequence):
+        raise EvidenceError(
+            f"`method` is a {type(method).__name__}, not a method's name. The fit or the draws "
+            "come first, and a model or a gradient goes by keyword, as `model=` or `gradient=`."
+        )
     if isinstance(compare_with, str):
         others = list(METHODS) if compare_with == "all" else [compare_with]
     elif isinstance(compare_with, Iterable):

@@ -2,11 +2,13 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 from pymc_hybrid.checks.verdict import warn_of_draws
+from pymc_hybrid.core.chunks import Evaluator
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.estimate import Estimate, Run
+from pymc_hybrid.core.estimate import Estimate, Estimator, Run
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Problem
 from pymc_hybrid.core.target import Target
@@ -17,7 +19,15 @@ from pymc_hybrid.workers import spread
 from pymc_hybrid.workers.progress import progress_bar
 
 
-def solve(problem: Problem, options: Options, progressbar: bool) -> Evidence:
+def solve(
+    problem: Problem,
+    options: Options,
+    progressbar: bool,
+    screen: Callable[[Estimator, Evaluator], Estimator] | None = None,
+) -> Evidence:
+    """``screen`` puts checks of the input around the main method, within its budget."""
+    if not problem.names:
+        return assemble(problem, [_run_without_parameters(problem, options.methods[0])])
     runs: list[Run] = []
     # `hybrid` rejuvenates faulty draws. Every other method takes them at their word.
     faults = () if options.methods == ("hybrid",) else warn_of_draws(problem)
@@ -29,8 +39,9 @@ def solve(problem: Problem, options: Options, progressbar: bool) -> Evidence:
         for method in options.methods:
             bar.describe(method)
             target.n_evaluations, start = 0, time.perf_counter()
+            estimator = screen(METHODS[method], density) if screen and not runs else METHODS[method]
             try:
-                estimate = METHODS[method](target, options.settings, options.stream(method))
+                estimate = estimator(target, options.settings, options.stream(method))
             except Exception as error:
                 if not runs:
                     raise
@@ -41,6 +52,15 @@ def solve(problem: Problem, options: Options, progressbar: bool) -> Evidence:
                 estimate = replace(estimate, findings=estimate.findings + faults)
             runs.append(Run(method, estimate, target.n_evaluations, time.perf_counter() - start))
     return assemble(problem, runs)
+
+
+def _run_without_parameters(problem: Problem, method: str) -> Run:
+    (value,), _ = problem.density(problem.draws[0], gradient=False)
+    exact = Finding.note(
+        "no-free-variables",
+        "The model has no free variable, so its evidence is its likelihood, and exact.",
+    )
+    return Run(method, Estimate(float(value), 0.0, (exact,)), 1, 0.0)
 
 
 def _describe_failure(error: Exception) -> str:

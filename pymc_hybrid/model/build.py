@@ -13,8 +13,10 @@ from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws, fi
 from pymc_hybrid.core.limits import check_size
 from pymc_hybrid.core.problem import Array, Problem, Provenance
 from pymc_hybrid.model import bambi_models, consistency
+from pymc_hybrid.model.data_shapes import naming_mismatched_data
 from pymc_hybrid.model.density import LogLikelihood, build_density
 from pymc_hybrid.model.draws import (
+    as_fit,
     check_present,
     divergent_share,
     labels_of,
@@ -41,11 +43,28 @@ def build_problem(
 ) -> Problem:
     """The integral whose log is the evidence of ``model``, with the draws of ``idata``.
 
-    ``model`` is a PyMC model, a Bambi model, or None for the model in context.
+    ``model`` is a PyMC model, a Bambi model, or None for the model in context. With no free
+    variable it needs no ``idata``, and its problem has one draw of no coordinates.
     """
     if not isinstance(compile_kwargs, Mapping | None):
         raise EvidenceError("compile_kwargs must be a dict of options for pm.compile, or None.")
+    idata = as_fit(idata)
     model, posterior, notes = _resolve_model(model, read_posterior(idata))
+    if not model.free_RVs:  # No draws are needed, and any that were given are another model's.
+        posterior = read_posterior(idata := as_fit(None))
+    with naming_mismatched_data(model):
+        return _pose(idata, posterior, model, notes, allow_improper, compile_kwargs, rng)
+
+
+def _pose(
+    idata: Any,
+    posterior: xr.Dataset,
+    model: pm.Model,
+    notes: list[Finding],
+    allow_improper: bool,
+    compile_kwargs: Mapping[str, Any] | None,
+    rng: np.random.Generator,
+) -> Problem:
     audit = audit_priors(model, allow_improper=allow_improper, rng=rng)
     check_present(posterior, model)
     graphs = ModelGraphs(model, compile_kwargs or {})
@@ -87,7 +106,7 @@ def build_problem(
         ),
     )
     slices = {block.name: block.columns for block in graphs.blocks}
-    return fold_mirror_modes(problem, model, slices, rng)
+    return fold_mirror_modes(problem, model, slices, rng) if slices else problem
 
 
 def _resolve_model(model: Any, posterior: xr.Dataset) -> tuple[pm.Model, xr.Dataset, list[Finding]]:
@@ -122,8 +141,8 @@ def _describe_coordinates(
         for transform in [transform_name(model.rvs_to_transforms[rv])]
         for name in block.coordinate_names(labels_of(model, block))
     ]
-    names, transforms, discrete = zip(*described, strict=True)
-    return names, transforms, np.array(discrete)
+    names, transforms, discrete = zip(*described, strict=True) if described else ((), (), ())
+    return names, transforms, np.array(discrete, dtype=bool)
 
 
 def _float32_warnings(model: pm.Model, log_density: Array) -> list[Finding]:

@@ -173,9 +173,9 @@ def _finish(run: Run, problem: Problem) -> Estimate:
 
 
 def _thin_draws(problem: Problem) -> Draws:
-    d = problem.draws.shape[-1]
-    limit = min(max(_MAX_SAMPLE_VALUES // d, _MIN_PLOT_POINTS), _MAX_PLOT_POINTS)
-    points = spread_evenly(problem.draws.reshape(-1, d), limit)
+    n_chains, n_draws, d = problem.draws.shape
+    limit = min(max(_MAX_SAMPLE_VALUES // max(d, 1), _MIN_PLOT_POINTS), _MAX_PLOT_POINTS)
+    points = spread_evenly(problem.draws.reshape(n_chains * n_draws, d), limit)
     return Draws(points, tuple(problem.names), tuple(problem.transforms))
 
 
