@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from pymc_hybrid.checks.verdict import warn_of_draws
 from pymc_hybrid.core.chunks import Evaluator
@@ -31,11 +32,9 @@ def solve(
     runs: list[Run] = []
     # `hybrid` rejuvenates faulty draws. Every other method takes them at their word.
     faults = () if options.methods == ("hybrid",) else warn_of_draws(problem)
-    with (
-        spread(problem.density, cores=options.cores, executor=options.executor) as density,
-        progress_bar(progressbar) as bar,
-    ):
-        target = Target(problem, density, bar.advance)
+    on_workers = partial(spread, cores=options.cores, executor=options.executor)
+    with on_workers(problem.density) as density, progress_bar(progressbar) as bar:
+        target = Target(problem, density, bar.advance, on_workers)
         for method in options.methods:
             bar.describe(method)
             target.n_evaluations, start = 0, time.perf_counter()

@@ -1,12 +1,13 @@
 """The integral to compute: made from a model or from arrays, and given to the estimators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 from pymc_hybrid.core.finding import Finding
+from pymc_hybrid.core.structure import Structure
 
 Array = NDArray[Any]
 
@@ -63,6 +64,8 @@ class Problem:
     names: tuple[str, ...]  # One per coordinate, as the user knows it: "sigma", "beta[age]".
     transforms: tuple[str, ...]  # One per coordinate: "log", or "" if untransformed.
     log_likelihood: Callable[[Array], Array] | None = None  # (n, d) -> (n,)
+    # Ways to split off latent coordinates, the most promising first. They are read on demand.
+    structure: Callable[[], Iterable[Structure]] = tuple
     divergent_share: float = 0.0
     draws_are_starts: bool = False  # They are known not to follow this density, so must be moved.
     corrections: tuple[Correction, ...] = ()

@@ -1,7 +1,7 @@
 """−Ψ on batches of points: counting, and the values at the draws, computed once."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from pymc_hybrid.core.chunks import MAX_CHUNK, Evaluator
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array, Density, Problem
+
+# Lends the call's workers to a density.
+Spread = Callable[[Density], AbstractContextManager[Evaluator]]
 
 
 class Points(NamedTuple):
@@ -42,8 +45,10 @@ class Target:
         problem: Problem,
         density: Density | None = None,
         on_progress: Callable[[int], None] = lambda n_points: None,
+        spread: Spread = lambda density: closing(Evaluator(density)),
     ) -> None:
         self.problem = problem
+        self.spread = spread
         self.n_evaluations = 0
         density = density or problem.density
         self._density = density if isinstance(density, Evaluator) else Evaluator(density)
@@ -72,6 +77,11 @@ class Target:
         values[~np.isfinite(values)] = -np.inf
         self.n_evaluations += len(position)
         return Points(position, values, gradients)
+
+    def count(self, n_evaluations: int) -> None:
+        """Record evaluations of the density's terms that were made elsewhere."""
+        self.n_evaluations += n_evaluations
+        self._on_progress(n_evaluations)
 
     def at_draws(self, rows: Array | None = None, *, gradient: bool = False) -> Points:
         """Evaluate at the draws, flattened chain after chain, or at those ``rows`` of them."""
