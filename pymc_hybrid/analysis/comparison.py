@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from pymc_hybrid.analysis.comparability import check_comparable
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
-from pymc_hybrid.core.fingerprint import count_observations
+from pymc_hybrid.core.finding import Finding, messages
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.result.evidence import Evidence
 from pymc_hybrid.result.printing import bullet, with_error
@@ -35,11 +36,14 @@ class BayesFactor:
         The Monte Carlo standard error of ``log_bf``; NaN if either estimate has none.
     warnings : tuple of str
         The reasons not to trust it.
+    findings : tuple of Finding
+        The same reasons, each with its ``code``.
     """
 
     log_bf: float
     mcse: float
     warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @property
     def reliable(self) -> bool:
@@ -69,10 +73,16 @@ class BayesFactor:
         )
 
 
-def bayes_factor(fit_a: Any, fit_b: Any, *, allow_different_data: bool = False) -> BayesFactor:
+def bayes_factor(
+    fit_a: Any,
+    fit_b: Any,
+    *,
+    allow_different_data: bool = False,
+    allow_unknown_constants: bool = False,
+) -> BayesFactor:
     """Compute the Bayes factor of one model over another.
 
-    It refuses what :func:`compare` refuses, and warns alike of improper priors that are not shared.
+    It refuses what :func:`compare` refuses, and warns alike of what casts doubt on a ratio.
 
     Parameters
     ----------
@@ -80,21 +90,34 @@ def bayes_factor(fit_a: Any, fit_b: Any, *, allow_different_data: bool = False) 
         Two results, or fits that hold one. The factor is above 1 if the data favour ``fit_a``.
     allow_different_data : bool, default False
         Proceed although the models' observed values differ, as in :func:`compare`.
+    allow_unknown_constants : bool, default False
+        Vouch for the constants of the models' Potentials, as in :func:`compare`.
 
     Returns
     -------
     BayesFactor
     """
-    results = _read_fits({"fit_a": fit_a, "fit_b": fit_b}, allow_different_data)
+    results = {"fit_a": _read_fit("fit_a", fit_a), "fit_b": _read_fit("fit_b", fit_b)}
+    doubts = check_comparable(
+        results,
+        allow_different_data=allow_different_data,
+        allow_unknown_constants=allow_unknown_constants,
+    )
+    findings = [
+        replace(finding, message=f"{name}: {finding.message}")
+        for name, result in results.items()
+        for finding in result.findings
+        if finding.is_warning
+    ]
+    for doubt in doubts:
+        findings.append(doubt.finding)
+        warnings.warn(doubt.finding.message, EvidenceWarning, stacklevel=2)
     first, second = results.values()
-    reasons = [f"{name}: {each}" for name, result in results.items() for each in result.warnings]
-    if unshared := _unshared_improper_priors(results):
-        reasons.append(_describe_improper_priors(unshared))
-        warnings.warn(reasons[-1], EvidenceWarning, stacklevel=2)
     return BayesFactor(
         first.log_evidence - second.log_evidence,
         math.hypot(first.mcse, second.mcse),
-        tuple(reasons),
+        messages(findings, is_warning=True),
+        tuple(findings),
     )
 
 
@@ -103,6 +126,7 @@ def compare(
     *,
     prior_probs: Mapping[Any, float] | Sequence[float] | None = None,
     allow_different_data: bool = False,
+    allow_unknown_constants: bool = False,
 ) -> pd.DataFrame:
     """Rank models of the same data by their evidence, and give their posterior probabilities.
 
@@ -115,7 +139,11 @@ def compare(
         sum to one, and are equal by default. They change ``weight`` only.
     allow_different_data : bool, default False
         Proceed although the models' observed values differ. Evidences are comparable only as
-        densities of the same data, so use it where the difference is one of coding alone.
+        densities of the same data, so use it where the difference is one of coding or of the
+        order of the rows alone.
+    allow_unknown_constants : bool, default False
+        Vouch that each ``pm.Potential`` and ``CustomDist(logp=...)`` that the models do not share
+        has its whole normalising constant.
 
     Returns
     -------
@@ -131,8 +159,8 @@ def compare(
         ``weight``
             The posterior probability of the model.
         ``reliable``
-            False if the estimate is flagged, or rests on an improper prior that another model
-            lacks. One such row casts doubt on every weight.
+            False if the estimate is flagged, or a warning on the comparison concerns this model.
+            One such row casts doubt on every weight.
 
     Raises
     ------
@@ -142,16 +170,22 @@ def compare(
     Warns
     -----
     EvidenceWarning
-        If a ranking is within its error, or the models do not share their improper priors.
+        If a ranking is within its error, the observed values agree only after sorting, or the
+        models do not share their improper priors or their terms of unknown constant.
     """
     if not isinstance(fits, Mapping) or not fits or hasattr(fits, "groups"):
         raise EvidenceError(
             "compare needs a dict from each model's name to its fit, such as "
             'compare({"pooled": idata_pooled, "hierarchical": idata}).'
         )
-    results = _read_fits(fits, allow_different_data)
+    results = {name: _read_fit(name, fit) for name, fit in fits.items()}
+    doubts = check_comparable(
+        results,
+        allow_different_data=allow_different_data,
+        allow_unknown_constants=allow_unknown_constants,
+    )
+    doubted = {name for doubt in doubts for name in doubt.models}
     log_prior = _log_prior(prior_probs, list(results))
-    unshared = _unshared_improper_priors(results)
 
     log_evidence = np.array([result.log_evidence for result in results.values()])
     mcse = np.array([result.mcse for result in results.values()])
@@ -166,14 +200,14 @@ def compare(
             "log_bf": log_bf,
             "log_bf_mcse": log_bf_mcse,
             "weight": softmax(log_bf + log_prior),
-            "reliable": [each.reliable and name not in unshared for name, each in results.items()],
+            "reliable": [each.reliable and name not in doubted for name, each in results.items()],
         },
         index=pd.Index(list(results), tupleize_cols=False),
     ).iloc[order]
 
-    if unshared:
-        warnings.warn(_describe_improper_priors(unshared), EvidenceWarning, stacklevel=2)
-    elif ties := _ties(table):
+    for doubt in doubts:
+        warnings.warn(doubt.finding.message, EvidenceWarning, stacklevel=2)
+    if not doubts and (ties := _ties(table)):
         warnings.warn(
             f"The ranking is within its Monte Carlo error for {'; '.join(ties)}. Treat such models "
             "as tied, or compute their evidence again with a smaller target_mcse.",
@@ -181,27 +215,6 @@ def compare(
             stacklevel=2,
         )
     return table
-
-
-def _read_fits(fits: Mapping[Any, Any], allow_different_data: bool) -> dict[Any, Evidence]:
-    results = {name: _read_fit(name, fit) for name, fit in fits.items()}
-    # Plain arrays carry no fingerprint, and so can be compared with anything.
-    models_by_data: dict[str, list[str]] = {}
-    for name, result in results.items():
-        if fingerprint := result._record.provenance.data_fingerprint:
-            models_by_data.setdefault(fingerprint, []).append(repr(name))
-    if len(models_by_data) > 1 and not allow_different_data:
-        groups = " against ".join(
-            f"{', '.join(names)} ({count_observations(fingerprint)} values)"
-            for fingerprint, names in models_by_data.items()
-        )
-        raise EvidenceError(
-            f"The models were fitted to different observed data: {groups}. Evidences are "
-            "comparable only for the same observations on the same scale, so look for dropped rows "
-            "or a transformed response, and refit. If the data differ only in their coding, pass "
-            "allow_different_data=True."
-        )
-    return results
 
 
 def _read_fit(name: Any, fit: Any) -> Evidence:
@@ -240,35 +253,6 @@ def _log_prior(prior_probs: Any, names: list[Any]) -> Array:
         )
     with np.errstate(divide="ignore"):
         return np.log(probs)
-
-
-def _unshared_improper_priors(results: Mapping[Any, Evidence]) -> dict[Any, list[str]]:
-    """Find, for each model that has any, the improper priors whose constants cannot cancel."""
-    priors = {name: _improper_priors(result) for name, result in results.items()}
-    shared = set.intersection(*priors.values())
-    return {
-        name: sorted(variable for variable, _ in own - shared)
-        for name, own in priors.items()
-        if own - shared
-    }
-
-
-def _improper_priors(result: Evidence) -> set[tuple[str, int]]:
-    # The size matters: a flat prior on three coefficients has one more constant than on two.
-    coordinates = result._record.sample.names
-    return {
-        (variable, sum(each == variable or each.startswith(f"{variable}[") for each in coordinates))
-        for variable in result._record.provenance.improper_priors
-    }
-
-
-def _describe_improper_priors(unshared: Mapping[Any, list[str]]) -> str:
-    found = "; ".join(f"{name!r} on {', '.join(variables)}" for name, variables in unshared.items())
-    return (
-        "Some models have an improper prior that the others do not share by name and size "
-        f"({found}). Its arbitrary constant does not cancel, so the Bayes factors are arbitrary "
-        "too. Give those variables proper priors."
-    )
 
 
 def _is_within_error(gap: float, error: float) -> bool:
