@@ -65,6 +65,11 @@ class ModelGraphs:
             _KEPT[model] = (state, {})
         self._programs = _KEPT[model][1]
 
+    @property
+    def terms(self) -> Graph:
+        """Each term of the log density as the model wrote it, before any rewrite."""
+        return Graph(self._values, self._terms)
+
     def log_density(self) -> Program:
         """The whole log density, Jacobians included."""
         return self._program(range(len(self._terms)), self._compile_kwargs)
