@@ -4,6 +4,7 @@ from pymc_hybrid.analysis.comparison import bayes_factor, compare
 from pymc_hybrid.api import compute_log_evidence, estimate_log_evidence, register
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
 from pymc_hybrid.core.finding import Finding
+from pymc_hybrid.old_pickles import register_aliases as _register_aliases
 from pymc_hybrid.result.evidence import Evidence
 from pymc_hybrid.result.plots import plot_compare, plot_evidence, plot_partition
 
@@ -21,3 +22,5 @@ __all__ = [
     "plot_partition",
     "register",
 ]
+
+_register_aliases()

@@ -27,6 +27,7 @@ LAYERS = [
     "solve",
     "analysis",
     "api",
+    "old_pickles",
     "__init__",
 ]
 MODELLING = {"pymc", "pytensor", "bambi"}
