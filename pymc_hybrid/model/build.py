@@ -1,6 +1,7 @@
 """From a model and its fit to the integral that gives the evidence."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws, fingerprint_order
 from pymc_hybrid.core.limits import check_size
 from pymc_hybrid.core.problem import Array, Problem, Provenance
-from pymc_hybrid.model import bambi_models, consistency
+from pymc_hybrid.model import bambi_models
+from pymc_hybrid.model.consistency import check_model_is_fitted_one
 from pymc_hybrid.model.data_shapes import naming_mismatched_data
 from pymc_hybrid.model.density import LogLikelihood, build_density
 from pymc_hybrid.model.draws import (
@@ -26,6 +28,8 @@ from pymc_hybrid.model.draws import (
 from pymc_hybrid.model.model_graphs import ModelGraphs
 from pymc_hybrid.model.points import finite_log_density, read_points
 from pymc_hybrid.model.priors import audit_priors
+from pymc_hybrid.model.stored_data import observed_values
+from pymc_hybrid.model.stored_density import checked_rows
 from pymc_hybrid.model.support import transform_name
 from pymc_hybrid.model.symmetry import fold_mirror_modes
 
@@ -40,6 +44,7 @@ def build_problem(
     allow_improper: bool,
     compile_kwargs: Mapping[str, Any] | None,
     rng: np.random.Generator,
+    draws_are_starts: bool = False,
 ) -> Problem:
     """The integral whose log is the evidence of ``model``, with the draws of ``idata``.
 
@@ -53,7 +58,9 @@ def build_problem(
     if not model.free_RVs:  # No draws are needed, and any that were given are another model's.
         posterior = read_posterior(idata := as_fit(None))
     with naming_mismatched_data(model):
-        return _pose(idata, posterior, model, notes, allow_improper, compile_kwargs, rng)
+        return _pose(
+            idata, posterior, model, notes, allow_improper, compile_kwargs, rng, draws_are_starts
+        )
 
 
 def _pose(
@@ -64,6 +71,7 @@ def _pose(
     allow_improper: bool,
     compile_kwargs: Mapping[str, Any] | None,
     rng: np.random.Generator,
+    draws_are_starts: bool,
 ) -> Problem:
     audit = audit_priors(model, allow_improper=allow_improper, rng=rng)
     check_present(posterior, model)
@@ -73,16 +81,11 @@ def _pose(
 
     points = read_points(idata, posterior, model, graphs)
     density = build_density(graphs, points.position)
-    rows = consistency.checked_rows(len(points.position))
+    rows = checked_rows(len(points.position))
     found = finite_log_density(density, points.position, rows, graphs, per_chain)
     names, transforms, discrete = _describe_coordinates(model, graphs)
     sample_stats = read_beside(idata, "sample_stats", posterior)
-    observed = consistency.observed_values(model)
-    stored = None if discrete.any() else consistency.stored_log_density(sample_stats)
-    if stored is None or not consistency.compare_log_density(
-        density, points.position[rows], found, stored[rows], points.single_precision
-    ):
-        consistency.check_data(idata, model, observed)
+    observed = observed_values(model)
 
     draws = points.position
     draws[:, discrete] += rng.uniform(-0.5, 0.5, (len(draws), discrete.sum()))
@@ -95,6 +98,7 @@ def _pose(
         transforms=transforms,
         log_likelihood=LogLikelihood(graphs, draws),
         divergent_share=divergent_share(sample_stats),
+        draws_are_starts=draws_are_starts,
         corrections=tuple(audit.corrections),
         findings=(*audit.findings, *notes, *points.warnings, *_float32_warnings(model, found)),
         provenance=Provenance(
@@ -105,6 +109,11 @@ def _pose(
             unknown_constants=tuple(audit.unknown_constants.items()),
         ),
     )
+    if names and not draws_are_starts:
+        doubts = check_model_is_fitted_one(
+            problem, model, idata, sample_stats, points.single_precision, rng
+        )
+        problem = replace(problem, findings=(*problem.findings, *doubts))
     slices = {block.name: block.columns for block in graphs.blocks}
     return fold_mirror_modes(problem, model, slices, rng) if slices else problem
 

@@ -49,9 +49,21 @@ def fit(draws=DRAWS, **sample_stats):
         {"lp": np.where(np.arange(400) < 200, np.nan, LP)},
         {"lp": LP + 5, "nstep_in": np.ones(400)},
         {"lp": log_density(DRAWS["mu"], np.roll(DRAWS["other"], 1))},
+        {"lp": np.zeros(400)},
         {},
     ],
-    ids=["rounded", "nutpie", "energy", "float32", "two NUTS", "gaps", "slice", "gibbs", "none"],
+    ids=[
+        "rounded",
+        "nutpie",
+        "energy",
+        "float32",
+        "two NUTS",
+        "gaps",
+        "slice",
+        "gibbs",
+        "0",
+        "none",
+    ],
 )
 def test_a_valid_fit_passes_in_silence(sample_stats):
     problem = unfolded_problem(fit(**sample_stats), build())
@@ -89,3 +101,17 @@ def test_the_data_fingerprint_is_the_models():
     before = unfolded_problem(bare, model).provenance.data_fingerprint
     pm.set_data({"data": Y + 1}, model=model)
     assert unfolded_problem(bare, model).provenance.data_fingerprint not in ("", before)
+
+
+@pytest.mark.parametrize("rows", [None, ["c", "a", "b"]], ids=["default", "labelled"])
+def test_a_reordered_record_passes_and_reordered_data_do_not(rows):
+    noise, dim = np.array([1.0, 2, 3]), "row" if rows else "noise_dim_0"
+    with pm.Model(coords={"row": rows} if rows else None) as model:
+        sigma = pm.Data("noise", noise, dims="row" if rows else None)
+        pm.Normal("y", pm.Normal("mu"), sigma, observed=Y)
+    record = xr.Dataset({"noise": (dim, noise)}, {dim: rows or range(3)}).isel({dim: [2, 0, 1]})
+    idata = from_groups(posterior=dataset(DRAWS), constant_data=record)
+    assert not warning_codes(unfolded_problem(idata, model))
+    pm.set_data({"noise": record["noise"].to_numpy()[::-1]}, model=model)
+    with pytest.raises(EvidenceError, match="'noise'"):
+        unfolded_problem(idata, model)
