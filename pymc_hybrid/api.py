@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_hybrid import arrays
 from pymc_hybrid.core.compat import get_group
+from pymc_hybrid.core.data_scale import read_log_jacobian, with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceWarning
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.options import RandomSeed, check_options
@@ -23,6 +24,7 @@ def compute_log_evidence(
     *,
     model: Any = None,
     allow_improper: bool = False,
+    log_jacobian: ArrayLike | None = None,
     extend_inferencedata: bool = True,
     compile_kwargs: dict[str, Any] | None = None,
     compare_with: str | Iterable[str] = ("hybrid_constant", "bridge"),
@@ -48,6 +50,9 @@ def compute_log_evidence(
         The model that was sampled. By default, the one in context.
     allow_improper : bool
         Accept improper priors. Only ratios between models that share them then mean anything.
+    log_jacobian : float or array, optional
+        For a model of transformed data, log |d transformed / d original|, which is summed and
+        added to the log evidence. With ``-np.log(y)``, a model of log(y) compares with one of y.
     extend_inferencedata : bool
         Store the result in ``idata`` as the group ``log_evidence``, replacing any earlier one.
     compile_kwargs : dict, optional
@@ -97,6 +102,7 @@ def compute_log_evidence(
     options = check_options(
         method, compare_with, target_mcse, max_evaluations, cores, executor, random_seed
     )
+    jacobian = read_log_jacobian(log_jacobian)
     problem = build_problem(
         idata,
         model,
@@ -104,7 +110,7 @@ def compute_log_evidence(
         compile_kwargs=compile_kwargs,
         rng=options.stream("adapter"),
     )
-    evidence = solve(problem, options, progressbar)
+    evidence = solve(with_log_jacobian(problem, jacobian), options, progressbar)
     if extend_inferencedata and problem.names and get_group(idata, "posterior") is not None:
         store(idata, evidence._record)
     _raise_warnings(evidence)

@@ -17,7 +17,7 @@ from pymc_hybrid.methods import METHODS
 from pymc_hybrid.options import Options
 from pymc_hybrid.result.evidence import Evidence, assemble
 from pymc_hybrid.workers import spread
-from pymc_hybrid.workers.progress import progress_bar
+from pymc_hybrid.workers.progress import ProgressBar, progress_bar
 
 
 def solve(
@@ -27,13 +27,24 @@ def solve(
     screen: Callable[[Estimator, Evaluator], Estimator] | None = None,
 ) -> Evidence:
     """``screen`` puts checks of the input around the main method, within its budget."""
+    with progress_bar(progressbar) as bar:
+        return assemble(problem, run_methods(problem, options, bar, screen))
+
+
+def run_methods(
+    problem: Problem,
+    options: Options,
+    bar: ProgressBar,
+    screen: Callable[[Estimator, Evaluator], Estimator] | None = None,
+) -> list[Run]:
+    """Return each method's own estimate, which lacks the problem's corrections."""
     if not problem.names:
-        return assemble(problem, [_run_without_parameters(problem, options.methods[0])])
+        return [_run_without_parameters(problem, options.methods[0])]
     runs: list[Run] = []
     # `hybrid` rejuvenates faulty draws. Every other method takes them at their word.
     faults = () if options.methods == ("hybrid",) else warn_of_draws(problem)
     on_workers = partial(spread, cores=options.cores, executor=options.executor)
-    with on_workers(problem.density) as density, progress_bar(progressbar) as bar:
+    with on_workers(problem.density) as density:
         target = Target(problem, density, bar.advance, on_workers)
         for method in options.methods:
             bar.describe(method)
@@ -50,7 +61,7 @@ def solve(
             if method != "hybrid":
                 estimate = replace(estimate, findings=estimate.findings + faults)
             runs.append(Run(method, estimate, target.n_evaluations, time.perf_counter() - start))
-    return assemble(problem, runs)
+    return runs
 
 
 def _run_without_parameters(problem: Problem, method: str) -> Run:

@@ -47,6 +47,8 @@ class Provenance:
     data_orders: tuple[str, ...] = ()  # Digests of the unsorted data. Empty where unknown.
     # Each term whose constant is the user's, as ("Potential 'name'", its formula or "").
     unknown_constants: tuple[tuple[str, str], ...] = ()
+    data_summary: tuple[float, ...] = ()  # Enough to recognise a log or a rescaling of the data.
+    log_jacobian: float | None = None  # The user's, if the data were transformed.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_hybrid.core.data_scale import summarise_data
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws, fingerprint_order
@@ -107,6 +108,7 @@ def _pose(
             improper_priors=tuple(audit.improper),
             data_orders=fingerprint_order(observed),
             unknown_constants=tuple(audit.unknown_constants.items()),
+            data_summary=summarise_data(observed.values()),
         ),
     )
     if names and not draws_are_starts:

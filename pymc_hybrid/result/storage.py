@@ -102,6 +102,8 @@ def encode(record: Record) -> xr.Dataset:
         "improper_priors": json.dumps(provenance.improper_priors),
         "data_orders": json.dumps(provenance.data_orders),
         "unknown_constants": json.dumps(dict(provenance.unknown_constants)),
+        "data_summary": json.dumps(provenance.data_summary),
+        "log_jacobian": json.dumps(provenance.log_jacobian),
     }
     return xr.Dataset(variables, {"method": _text(run.method for run in runs)}, attrs)
 
@@ -138,6 +140,8 @@ def decode(group: xr.Dataset) -> Record:
         improper_priors=tuple(json.loads(attrs["improper_priors"])),
         data_orders=tuple(json.loads(attrs.get("data_orders", "[]"))),
         unknown_constants=tuple(json.loads(attrs.get("unknown_constants", "{}")).items()),
+        data_summary=tuple(json.loads(attrs.get("data_summary", "[]"))),
+        log_jacobian=json.loads(attrs.get("log_jacobian", "null")),
     )
     notes = _decode_findings(attrs["model_notes"], attrs.get("model_note_codes"), is_warning=False)
     return Record((main, *runs.values()), notes, sample, provenance)

@@ -20,6 +20,7 @@ class ProgressBar:
 
     def __init__(self, enabled: bool) -> None:
         self._enabled = enabled
+        self.heading = ""  # Shown first, where one call solves several problems.
         self._text = ""
         self._n_points = 0
         self._started = time.monotonic()
@@ -28,7 +29,7 @@ class ProgressBar:
 
     def describe(self, text: str) -> None:
         """Say what is running now."""
-        self._text = text
+        self._text = f"{self.heading}: {text}" if self.heading else text
         self.advance(0)
 
     def advance(self, n_points: int) -> None:
