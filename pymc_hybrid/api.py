@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -12,10 +13,12 @@ from pymc_hybrid.core.compat import get_group
 from pymc_hybrid.core.data_scale import read_log_jacobian, with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceWarning
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.modes import with_periodic
 from pymc_hybrid.options import RandomSeed, check_options
 from pymc_hybrid.result.evidence import Evidence
 from pymc_hybrid.result.storage import store
 from pymc_hybrid.solve import solve
+from pymc_hybrid.workers import spread
 
 
 def compute_log_evidence(
@@ -30,6 +33,7 @@ def compute_log_evidence(
     compare_with: str | Iterable[str] = ("hybrid_constant", "bridge"),
     target_mcse: float = 0.005,
     max_evaluations: int | None = None,
+    mode_search: str = "auto",
     cores: int | None = None,
     executor: Executor | None = None,
     random_seed: RandomSeed = None,
@@ -66,6 +70,9 @@ def compute_log_evidence(
     max_evaluations : int, optional
         The most points at which ``hybrid`` evaluates the density, the draws included. By default
         the cap depends on the dimension, and is never above 400,000.
+    mode_search : {"auto", "thorough", "off"}
+        How hard ``hybrid`` looks for modes that the sampler missed. ``"auto"`` takes a quick look,
+        and goes on while it finds any.
     cores : int, optional
         Processes that evaluate the density. By default, all cores if the density is slow enough
         for that to pay.
@@ -100,7 +107,14 @@ def compute_log_evidence(
     from pymc_hybrid.model import build_problem
 
     options = check_options(
-        method, compare_with, target_mcse, max_evaluations, cores, executor, random_seed
+        method,
+        compare_with,
+        target_mcse,
+        max_evaluations,
+        cores,
+        executor,
+        random_seed,
+        mode_search,
     )
     jacobian = read_log_jacobian(log_jacobian)
     problem = build_problem(
@@ -109,6 +123,8 @@ def compute_log_evidence(
         allow_improper=allow_improper,
         compile_kwargs=compile_kwargs,
         rng=options.stream("adapter"),
+        workers=partial(spread, cores=options.cores, executor=options.executor),
+        max_evaluations=options.settings.max_evaluations,
     )
     evidence = solve(with_log_jacobian(problem, jacobian), options, progressbar)
     if extend_inferencedata and problem.names and get_group(idata, "posterior") is not None:
@@ -124,10 +140,12 @@ def estimate_log_evidence(
     *,
     gradient: Callable[[Array], Any] | None = None,
     bounds: ArrayLike | None = None,
+    periodic: Iterable[int] | None = None,
     vectorized: bool = False,
     compare_with: str | Iterable[str] = ("hybrid_constant", "bridge"),
     target_mcse: float = 0.005,
     max_evaluations: int | None = None,
+    mode_search: str = "auto",
     cores: int | None = None,
     executor: Executor | None = None,
     random_seed: RandomSeed = None,
@@ -151,6 +169,8 @@ def estimate_log_evidence(
         The gradient of ``log_density``. It makes ``hybrid`` several times more accurate.
     bounds : array of shape (d, 2), optional
         Each coordinate's lower and upper bound, with None, ``-inf`` or ``inf`` for an open side.
+    periodic : sequence of int, optional
+        The columns that are angles. The ``bounds`` of each must span one period.
     vectorized : bool
         Whether ``log_density`` and ``gradient`` take an (n, d) array instead of one point.
 
@@ -159,12 +179,19 @@ def estimate_log_evidence(
     Evidence
     """
     options = check_options(
-        method, compare_with, target_mcse, max_evaluations, cores, executor, random_seed
+        method,
+        compare_with,
+        target_mcse,
+        max_evaluations,
+        cores,
+        executor,
+        random_seed,
+        mode_search,
     )
     problem = arrays.build_problem(
         draws, log_density, gradient=gradient, bounds=bounds, vectorized=vectorized
     )
-    evidence = solve(problem, options, progressbar, screen=arrays.screened)
+    evidence = solve(with_periodic(problem, periodic), options, progressbar, screen=arrays.screened)
     _raise_warnings(evidence)
     return evidence
 

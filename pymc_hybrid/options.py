@@ -42,7 +42,10 @@ def check_options(
     cores: int | None,
     executor: Executor | None,
     random_seed: RandomSeed,
+    mode_search: str = "auto",
 ) -> Options:
+    if not isinstance(mode_search, str) or mode_search not in ("auto", "thorough", "off"):
+        raise EvidenceError(f"`mode_search` is {mode_search!r}. Pass 'auto', 'thorough' or 'off'.")
     if not isinstance(target_mcse, Real) or not 0 <= float(target_mcse) < math.inf:
         raise EvidenceError(
             f"`target_mcse` is {target_mcse!r}, which is no standard error. Pass a number of "
@@ -58,6 +61,7 @@ def check_options(
         settings=Settings(
             target_mcse=float(target_mcse),
             max_evaluations=_check_count("max_evaluations", max_evaluations, MIN_EVALUATIONS),
+            mode_search=mode_search,
         ),
         cores=_check_count("cores", cores, 1),
         executor=executor,

@@ -43,12 +43,13 @@ def run_methods(
     runs: list[Run] = []
     # `hybrid` rejuvenates faulty draws. Every other method takes them at their word.
     faults = () if options.methods == ("hybrid",) else warn_of_draws(problem)
+    faults += problem.mirrors.warnings if problem.mirrors else ()
     on_workers = partial(spread, cores=options.cores, executor=options.executor)
     with on_workers(problem.density) as density:
         target = Target(problem, density, bar.advance, on_workers)
         for method in options.methods:
             bar.describe(method)
-            target.n_evaluations, start = 0, time.perf_counter()
+            target.n_evaluations, start = problem.n_evaluations, time.perf_counter()
             estimator = screen(METHODS[method], density) if screen and not runs else METHODS[method]
             try:
                 estimate = estimator(target, options.settings, options.stream(method))

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_hybrid.core.finding import Finding, messages
+from pymc_hybrid.core.modes import Modes
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
@@ -55,6 +56,7 @@ class Estimate:
     partition: Partition | None = None
     overlap: Overlap | None = None
     weighted: Weighted | None = None  # Not kept in an Evidence.
+    modes: Modes | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from numpy.typing import NDArray
 
 from pymc_hybrid.core.finding import Finding
+from pymc_hybrid.core.modes import Guide, Mirrors
 from pymc_hybrid.core.structure import Structure
 
 Array = NDArray[Any]
@@ -73,3 +74,7 @@ class Problem:
     corrections: tuple[Correction, ...] = ()
     findings: tuple[Finding, ...] = ()  # A warning here makes every method unreliable.
     provenance: Provenance = Provenance()
+    periodic: tuple[int, ...] = ()  # Columns declared to be angles; their bounds span a period.
+    guide: Guide | None = None
+    mirrors: Mirrors | None = None
+    n_evaluations: int = 0  # Spent in posing the problem. They count towards every method's.

@@ -12,6 +12,7 @@ class Settings:
 
     target_mcse: float = 0.005
     max_evaluations: int | None = None
+    mode_search: str = "auto"  # Or "thorough", or "off".
 
     # Each level of the tree halves a leaf's draws, and costs as much as the root.
     max_depth: int = 4

@@ -1,6 +1,7 @@
 """From a model and its fit to the integral that gives the evidence."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -26,13 +27,14 @@ from pymc_hybrid.model.draws import (
     read_beside,
     read_posterior,
 )
+from pymc_hybrid.model.guide import ModelGuide
 from pymc_hybrid.model.model_graphs import ModelGraphs
 from pymc_hybrid.model.points import finite_log_density, read_points
 from pymc_hybrid.model.priors import audit_priors
 from pymc_hybrid.model.stored_data import observed_values
 from pymc_hybrid.model.stored_density import checked_rows
 from pymc_hybrid.model.support import transform_name
-from pymc_hybrid.model.symmetry import fold_mirror_modes
+from pymc_hybrid.model.symmetry import Workers, fold_mirror_modes
 
 # float32 has seven digits, so from a log density of this size its rounding can reach 0.01.
 FLOAT32_LIMIT = 1e5
@@ -46,6 +48,8 @@ def build_problem(
     compile_kwargs: Mapping[str, Any] | None,
     rng: np.random.Generator,
     draws_are_starts: bool = False,
+    workers: Workers = nullcontext,
+    max_evaluations: int | None = None,
 ) -> Problem:
     """The integral whose log is the evidence of ``model``, with the draws of ``idata``.
 
@@ -59,9 +63,12 @@ def build_problem(
     if not model.free_RVs:  # No draws are needed, and any that were given are another model's.
         posterior = read_posterior(idata := as_fit(None))
     with naming_mismatched_data(model):
-        return _pose(
+        problem, slices = _pose(
             idata, posterior, model, notes, allow_improper, compile_kwargs, rng, draws_are_starts
         )
+        if not slices:
+            return problem
+        return fold_mirror_modes(problem, model, slices, rng, workers, max_evaluations)
 
 
 def _pose(
@@ -73,7 +80,8 @@ def _pose(
     compile_kwargs: Mapping[str, Any] | None,
     rng: np.random.Generator,
     draws_are_starts: bool,
-) -> Problem:
+) -> tuple[Problem, dict[str, slice]]:
+    """The problem before any folding, and each variable's columns."""
     audit = audit_priors(model, allow_improper=allow_improper, rng=rng)
     check_present(posterior, model)
     graphs = ModelGraphs(model, compile_kwargs or {})
@@ -100,6 +108,7 @@ def _pose(
         log_likelihood=LogLikelihood(graphs, draws),
         divergent_share=divergent_share(sample_stats),
         draws_are_starts=draws_are_starts,
+        guide=ModelGuide(model, graphs, draws[0]),
         corrections=tuple(audit.corrections),
         findings=(*audit.findings, *notes, *points.warnings, *_float32_warnings(model, found)),
         provenance=Provenance(
@@ -116,8 +125,7 @@ def _pose(
             problem, model, idata, sample_stats, points.single_precision, rng
         )
         problem = replace(problem, findings=(*problem.findings, *doubts))
-    slices = {block.name: block.columns for block in graphs.blocks}
-    return fold_mirror_modes(problem, model, slices, rng) if slices else problem
+    return problem, {block.name: block.columns for block in graphs.blocks}
 
 
 def _resolve_model(model: Any, posterior: xr.Dataset) -> tuple[pm.Model, xr.Dataset, list[Finding]]:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_hybrid.core.estimate import Estimate, Overlap, Run
 from pymc_hybrid.core.finding import Finding, messages
+from pymc_hybrid.core.modes import NO_MODES
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Problem
 from pymc_hybrid.result import printing, storage
@@ -109,6 +110,17 @@ class Evidence:
     def partition(self) -> Partition | None:
         """The leaves of the main method's tree; None for a method that has no tree."""
         return self._main.estimate.partition
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """A new table with one row for each mode that ``hybrid`` knows of, the heaviest first.
+
+        Its columns are ``mass``, the mode's share of the evidence; ``share_of_draws``; and the
+        mode's location in each free variable. Mirror images share a row. It has no rows if
+        ``hybrid`` was not run.
+        """
+        found = (run.estimate.modes for run in self._record.runs if run.estimate.modes)
+        return next(found, NO_MODES).tabulate()
 
     @property
     def _main(self) -> Run:

@@ -17,6 +17,7 @@ from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.estimate import Estimate, Overlap, Run
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.fingerprint import changed_variables
+from pymc_hybrid.core.modes import Modes
 from pymc_hybrid.core.partition import Partition
 from pymc_hybrid.core.problem import Array, Provenance
 from pymc_hybrid.result.record import Draws, Record
@@ -31,6 +32,7 @@ _POINT = "evidence_point"
 
 _KINDS = {"warning": True, "note": False}
 _LEAF_FIELDS = ("lower", "upper", "mass", "value")
+_MODE_FIELDS = ("mass", "share_of_draws", "location")
 _OVERLAP_FIELDS = ("at_proposal", "at_draws")
 
 
@@ -115,6 +117,12 @@ def _encode_plot_data(run: Run) -> dict[str, Any]:
             values = getattr(partition, field)
             dims = (f"{run.method}_leaf", _COORDINATE)[: values.ndim]
             variables[f"{run.method}_leaf_{field}"] = (dims, values)
+    if modes := run.estimate.modes:
+        dims = (f"{run.method}_mode", f"{run.method}_mode_variable")
+        variables[f"{run.method}_mode_name"] = (dims[1], _text(modes.names))
+        for field in _MODE_FIELDS:
+            values = getattr(modes, field)
+            variables[f"{run.method}_mode_{field}"] = (dims[: values.ndim], values)
     if (overlap := run.estimate.overlap) is not None:
         for field in _OVERLAP_FIELDS:
             # netCDF takes a dimension of length 0 for an unlimited one.
@@ -149,10 +157,16 @@ def decode(group: xr.Dataset) -> Record:
 
 def _decode_run(group: xr.Dataset, method: str) -> Run:
     row = group.sel({"method": method})
-    partition = overlap = None
+    partition = overlap = modes = None
     if f"{method}_leaf_mass" in row:
         leaves = (row[f"{method}_leaf_{field}"] for field in _LEAF_FIELDS)
         partition = Partition(*(_floats(each.transpose(f"{method}_leaf", ...)) for each in leaves))
+    if f"{method}_mode_mass" in row:
+        mass, shares, location = (
+            _floats(row[f"{method}_mode_{field}"].transpose(f"{method}_mode", ...))
+            for field in _MODE_FIELDS
+        )
+        modes = Modes(mass, shares, location, _strings(row[f"{method}_mode_name"]))
     sides = [f"{method}_overlap_{field}" for field in _OVERLAP_FIELDS]
     if any(side in row for side in sides):
         overlap = Overlap(*(_floats(row.get(side, ())) for side in sides))
@@ -166,6 +180,7 @@ def _decode_run(group: xr.Dataset, method: str) -> Run:
         findings=findings,
         partition=partition,
         overlap=overlap,
+        modes=modes,
     )
     return Run(method, estimate, int(row["n_evaluations"]), float(row["seconds"]))
 

@@ -1,5 +1,5 @@
-"""Label switching: posteriors with mirror-image modes, of which the chains saw only some."""
+"""Label switching and sign changes: mirror-image modes, of which the chains saw only some."""
 
-from pymc_hybrid.model.symmetry.fold import fold_mirror_modes
+from pymc_hybrid.model.symmetry.fold import Workers, fold_mirror_modes
 
-__all__ = ["fold_mirror_modes"]
+__all__ = ["Workers", "fold_mirror_modes"]

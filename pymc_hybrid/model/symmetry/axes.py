@@ -81,6 +81,21 @@ class Components:
         names = dict.fromkeys(name for axis in self.layout for name in axis.names)
         return ", ".join(f"'{name}'" for name in names)
 
+    @property
+    def is_sign_change(self) -> bool:
+        return all(axis.role == "sign" for axis in self.layout)
+
+    @property
+    def member_columns(self) -> Array | None:
+        """The (K, P) coordinates of each member, if members are plain sets of coordinates."""
+        if any(axis.lift is not None or axis.role == "labels" for axis in self.layout):
+            return None
+        members = list(self.members)
+        columns = np.hstack(
+            [axis.columns[axis.slots[members].reshape(len(members), -1)] for axis in self.layout]
+        )
+        return columns if len(np.unique(columns)) == columns.size else None
+
     def permute(self, points: Array, orders: Array) -> Array:
         """A copy of (n, d) points with the members in (n, K) or (K,) ``orders``."""
         members = np.array(self.members)

@@ -1,142 +1,248 @@
-"""Find the symmetries of a density, fold those with separate modes, and flag the rest."""
+"""Find the symmetry group of a density, fold its mirror modes into one, and count them."""
 
+import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 
 from pymc_hybrid.core.finding import Finding
-from pymc_hybrid.core.problem import Array, Correction, Problem
-from pymc_hybrid.model.symmetry.axes import (
-    MAX_COMPONENTS,
-    Components,
-    find_axes,
-    split_rows,
-)
-from pymc_hybrid.model.symmetry.folded import find_features, fold
-from pymc_hybrid.model.symmetry.search import Prober, candidates
+from pymc_hybrid.core.problem import Array, Correction, Density, Problem
+from pymc_hybrid.model.symmetry.axes import MAX_COMPONENTS, Components, find_axes, split_rows
+from pymc_hybrid.model.symmetry.candidates import candidates
+from pymc_hybrid.model.symmetry.folded import FoldedDensity, ModelMirrors, fold, symmetries_of
+from pymc_hybrid.model.symmetry.invariance import MIN_CLOSE_CHANGE, Reflection, SymmetryTest
+from pymc_hybrid.model.symmetry.permutations import find_features, fit_permutations
+from pymc_hybrid.model.symmetry.rotations import has_ring, spread_round_ring
+from pymc_hybrid.model.symmetry.signs import SignChange, find_sign_changes, fit_sign_changes
 
-_REMEDY = (
-    "Make the labels identifiable, with `transform=pm.distributions.transforms.ordered` on one "
-    "parameter of the components or a positive prior for a sign, and sample again."
-)
+Workers = Callable[[Density], AbstractContextManager[Density]]
+
+# The search for modes starts from the images under this many of the nearest symmetries.
+_MAX_REFLECTIONS = 48
 
 
+class _OutOfEvaluations(Exception):
+    pass
+
+
+@dataclass(eq=False)
+class _Counted:
+    density: Density
+    limit: float
+    count: int = 0
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.density.has_gradient
+
+    def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
+        if self.count + len(points) > self.limit:
+            raise _OutOfEvaluations
+        self.count += len(points)
+        return self.density(points, gradient=gradient)
+
+
+@np.errstate(all="ignore")
 def fold_mirror_modes(
-    problem: Problem, model: pm.Model, slices: dict[str, slice], rng: np.random.Generator
+    problem: Problem,
+    model: pm.Model,
+    slices: dict[str, slice],
+    rng: np.random.Generator,
+    workers: Workers = nullcontext,
+    max_evaluations: int | None = None,
 ) -> Problem:
     """Make the evidence right however many of its mirror modes the chains visited.
 
-    ``slices`` gives each free variable's coordinates. A model with no such modes costs one
-    evaluation for each candidate symmetry, and comes back as it was.
+    ``slices`` gives each free variable's coordinates. A model with no such modes costs about one
+    evaluation for each candidate symmetry. At most half of ``max_evaluations`` is spent.
     """
     pairs = candidates(problem, *find_axes(problem, model, slices))
     if not pairs:
         return problem
     is_single = any(value.dtype == "float32" for value in model.value_vars)
     precision = float(np.finfo(np.float32 if is_single else float).eps)
-    original = current = Prober(problem, precision, rng)
-    exact, close = original.screen(pairs)
+    variables = np.empty(len(problem.names), dtype=object)
+    for name, columns in slices.items():
+        variables[columns] = name
+    with workers(problem.density) as density:
+        counted = _Counted(density, max_evaluations / 2 if max_evaluations else math.inf)
+
+        def test_of(problem: Problem) -> SymmetryTest:
+            folded = FoldedDensity(counted, symmetries_of(problem))
+            return SymmetryTest(problem, folded, precision, rng)
+
+        try:
+            problem = _fold_group(problem, pairs, variables, test_of, rng)
+        except _OutOfEvaluations:
+            warning = Finding.warning(
+                "symmetries-unchecked",
+                "The evaluations ran out before the model's symmetries were all tried, so mirror "
+                "modes may be left out. Raise max_evaluations.",
+            )
+            problem = replace(problem, findings=(*problem.findings, warning))
+    return replace(problem, n_evaluations=problem.n_evaluations + counted.count)
+
+
+def _fold_group(
+    problem: Problem,
+    pairs: list[Components],
+    variables: Array,
+    test_of: Callable[[Problem], SymmetryTest],
+    rng: np.random.Generator,
+) -> Problem:
+    """Fold the permutations, in a way that is blind to sign changes, and then the sign changes."""
+    original = test = test_of(problem)
+    changes = test.changes(pairs)
+    exact = list(itertools.compress(pairs, changes == 0))
+    flips = _sign_symmetries(test, exact, variables)
+    findings, separate = [], []
+    for components in _minimal_symmetries(original, exact):
+        if has_ring(original, components, rng):
+            problem, own_flips = spread_round_ring(problem, components, rng)
+            flips = np.vstack([flips, own_flips])
+            findings.append(_note_of_ring(components))
+            separate.append(Components(components.layout, components.members[:2]))
+        else:
+            separate += _with_two_modes(original, components)
     folded: list[Components] = []
-    for pair in _minimal_symmetries(original, exact):
+    for pair in separate:
         if _is_covered(original, pair, folded):
             continue
         # An earlier fold breaks a symmetry that does not commute with it.
-        if len(pair.layout[0]) > MAX_COMPONENTS or not current.is_symmetry(pair):
-            return _flag(
-                current.problem, folded, pair, "mirror modes that could not all be counted"
-            )
-        folded.append(_complete(current, pair))
-        current = Prober(fold(current.problem, folded[-1], rng), precision, rng)
-    for pair in current.screen(pairs)[1] if folded else close:
-        if current.has_unvisited_image(pair):
-            cause = (
-                "a mode of similar height, in which the labels differ, that a chain never entered"
-            )
-            return _flag(current.problem, folded, pair, cause)
-    return _with_corrections(current.problem, folded)
+        if len(pair.layout[0]) > MAX_COMPONENTS or not test.is_symmetry(pair):
+            findings.append(_warning(pair, "mirror modes that could not all be counted"))
+            break
+        folded.append(_complete(test, pair))
+        problem = fold(problem, fit_permutations(problem, folded[-1], flips, rng), rng)
+        test = test_of(problem)
+    intact = flips[[not folded or test.is_symmetry(SignChange(flip)) for flip in flips]]
+    if len(intact) and (signs := fit_sign_changes(problem, intact, variables, rng)):
+        problem = fold(problem, signs, rng)
+        test = test_of(problem)
+
+    nearest: list[Reflection] = [*map(SignChange, flips)]
+    nearest += [pairs[k] for k in np.argsort(np.abs(changes), kind="stable")[:_MAX_REFLECTIONS]]
+    changes = changes if test is original else test.changes(pairs)
+    close = itertools.compress(pairs, changes > MIN_CLOSE_CHANGE)
+    mirrors = _describe_mirrors(
+        problem, nearest, next(filter(test.has_unvisited_image, close), None)
+    )
+    return replace(
+        problem,
+        corrections=(*problem.corrections, *_corrections(problem)),
+        findings=(*problem.findings, *findings),
+        mirrors=mirrors,
+    )
 
 
-def _minimal_symmetries(prober: Prober, pairs: list[Components]) -> Iterator[Components]:
-    """The symmetries with two modes among ``pairs``, less the products of smaller ones."""
-    seen: list[Components] = []
+def _sign_symmetries(test: SymmetryTest, exact: list[Components], variables: Array) -> Array:
+    """The (m, d) sign changes that are symmetries and may have two modes."""
+    ones = np.ones((1, len(variables)))
+    # Those of whole variables need no gradient.
+    whole = [pair.mirror(ones) < 0 for pair in exact if pair.is_sign_change]
+    owners = np.unique(variables, return_inverse=True)[1]
+    flips = np.unique(np.vstack([find_sign_changes(test, owners), *whole]), axis=0)
+    is_apart = (flips & test.keeps_from_zero).any(axis=1)
+    # Once one hidden unit needs folding, the others gain from it too.
+    flips = flips[is_apart | (is_apart.any() & (flips.sum(axis=1) > 1))]
+    return flips[[test.is_symmetry(SignChange(flip)) for flip in flips]]
+
+
+def _minimal_symmetries(test: SymmetryTest, pairs: list[Components]) -> list[Components]:
+    """The sets of components that can change places, less the products of smaller sets."""
+    found: list[Components] = []
     for pair in pairs:
-        is_known = any(
+        is_known = pair.is_sign_change or any(
             set(known.layout) <= set(pair.layout) and set(pair.members) <= set(known.members)
-            for known in seen
+            for known in found
         )
-        if not is_known and prober.is_symmetry(pair):
-            seen.append(_complete(prober, pair))
-            yield from _with_two_modes(prober, seen[-1])
+        if not is_known and test.is_symmetry(pair):
+            found.append(_complete(test, pair))
+    return found
 
 
-def _with_two_modes(prober: Prober, components: Components) -> Iterator[Components]:
+def _with_two_modes(test: SymmetryTest, components: Components) -> Iterator[Components]:
     """A pair of these components whose modes lie apart: one a row, if rows switch separately."""
     first, *others = components.members
     pairs = (Components(components.layout, (first, other)) for other in others)
-    if (separate := next(filter(prober.has_two_modes, pairs), None)) is None:
+    if (separate := next(filter(test.has_two_modes, pairs), None)) is None:
         return
     for rows in split_rows(components.layout):
-        if all(prober.is_symmetry(Components(row, separate.members)) for row in rows):
+        if all(test.is_symmetry(Components(row, separate.members)) for row in rows):
             for row in rows:
-                yield from _with_two_modes(prober, Components(row, components.members))
+                yield from _with_two_modes(test, Components(row, components.members))
             return
     yield separate
 
 
-def _complete(prober: Prober, pair: Components) -> Components:
+def _complete(test: SymmetryTest, pair: Components) -> Components:
     """All the components that can change places with those of a symmetric pair."""
     length = len(pair.layout[0])
     if length > MAX_COMPONENTS:
         return pair
     first = pair.members[0]
     trials = [Components(pair.layout, (first, k)) for k in range(length) if k not in pair.members]
-    others = [trial.members[1] for trial in prober.screen(trials)[0] if prober.is_symmetry(trial)]
+    exact = itertools.compress(trials, test.changes(trials) == 0)
+    others = [trial.members[1] for trial in exact if test.is_symmetry(trial)]
     return Components(pair.layout, tuple(sorted((*pair.members, *others))))
 
 
-def _is_covered(prober: Prober, pair: Components, folded: list[Components]) -> bool:
+def _is_covered(test: SymmetryTest, pair: Components, folded: list[Components]) -> bool:
     """Whether the exchange is a product of those already folded."""
 
     def canonical(points: Array) -> Array:
         for components in folded:
-            features = find_features(prober.problem, components)(points)
+            features = find_features(test.problem, components)(points)
             # Any rule that goes with the components will do, and an irrational mix breaks ties.
             key = features @ np.sqrt(np.arange(features.shape[-1]) + math.pi)
             points = components.permute(points, key.argsort(axis=1))
         return points
 
-    points = prober.points
-    image, reference = canonical(pair.mirror(points)), canonical(points)
+    image, reference = canonical(pair.mirror(test.points)), canonical(test.points)
     return bool(np.isclose(image, reference, rtol=1e-9, atol=0).all(axis=1).mean() > 0.5)
 
 
-def _with_corrections(problem: Problem, folded: list[Components]) -> Problem:
-    log_counts: dict[str, float] = {}
-    for components in folded:
-        log_count = math.lgamma(len(components.members) + 1)
-        log_counts[components.names] = log_counts.get(components.names, 0) + log_count
-    corrections = [
-        Correction(
-            log_count,
-            Finding.note(
-                "mirror-modes",
-                f"Relabelling the components of {names} leaves the density as it is, so the draws "
-                f"were moved to one of its {math.exp(log_count):.6g} mirror modes and the log "
-                f"evidence was corrected by {log_count:+.4f}.",
-            ),
+def _describe_mirrors(
+    problem: Problem, reflections: list[Reflection], unvisited: Components | None
+) -> ModelMirrors:
+    if unvisited is None:
+        return ModelMirrors(problem, reflections, ())
+    members = range(min(len(unvisited.layout[0]), MAX_COMPONENTS))
+    reflections += [Components(unvisited.layout, pair) for pair in itertools.pairwise(members)]
+    cause = "a mode of similar height, in which the labels differ, that a chain never entered"
+    return ModelMirrors(problem, reflections, (_warning(unvisited, cause),))
+
+
+def _corrections(problem: Problem) -> Iterator[Correction]:
+    log_orders: dict[str, float] = {}
+    for each in symmetries_of(problem):
+        log_orders[each.description] = log_orders.get(each.description, 0) + each.log_order
+    for description, log_order in log_orders.items():
+        message = (
+            f"{description} leaves the density as it is, so the draws were moved to one of "
+            f"{math.exp(log_order):.6g} mirror modes and the log evidence was corrected by "
+            f"{log_order:+.4f}."
         )
-        for names, log_count in log_counts.items()
-    ]
-    return replace(problem, corrections=(*problem.corrections, *corrections)) if folded else problem
+        yield Correction(log_order, Finding.note("mirror-modes", message))
 
 
-def _flag(problem: Problem, folded: list[Components], pair: Components, cause: str) -> Problem:
-    warning = Finding.warning(
+def _note_of_ring(components: Components) -> Finding:
+    return Finding.note(
+        "continuous-symmetry",
+        f"Any rotation of the components of {components.names} leaves the density as it is, so "
+        "the draws were spread over all rotations. Fixing the rotation, as lower triangular "
+        "loadings do, is easier to integrate but changes the prior.",
+    )
+
+
+def _warning(pair: Components, cause: str) -> Finding:
+    return Finding.warning(
         "label-switching",
         f"The posterior of {pair.names} has {cause} (label switching), so the evidence may be too "
-        f"low. {_REMEDY}",
+        "low. Make the labels identifiable, with `transform=pm.distributions.transforms.ordered` "
+        "on one parameter of the components or a positive prior for a sign, and sample again.",
     )
-    return replace(_with_corrections(problem, folded), findings=(*problem.findings, warning))

@@ -1,33 +1,35 @@
-"""A smooth way to share each point's mass among the K! labellings of its components.
+"""Probabilistic relabelling: a smooth partition of unity over the K! labellings of a point.
 
-Place k has a normal template. The places take turns to pick one of the components that are left,
-each with odds that compare its own template with those of the later places. The chance φ(u) that
-all keep their present components sums to one over the K! images of u, whatever the templates. So
-a symmetric density f has ∫ f = K! ∫ φ f, and draws of f that are relabelled by those picks are
-draws of φ f, whichever mirror modes they came from. Good templates leave φ f with one of them.
+Label k has a normal reference distribution. The labels pick components in turn, without
+replacement, each with odds that compare its own reference with those of the later labels. The
+chance φ(u) that all keep their present components sums to one over the K! images of u, whatever the
+references. So a symmetric density f has ∫ f = K! ∫ φ f, and draws of f that are relabelled by those
+picks are draws of φ f, whichever mirror modes they came from. Good references leave φ f with one.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from pymc_hybrid.core.problem import Array
 
 # Draws and rounds of stochastic EM. The fit affects only how well the estimators do.
 _N_FITTED = 1000
 _N_ROUNDS = 8
-# Keeps a template from collapsing on a stuck chain, as a share of the spread of all components.
+# Keeps a reference from collapsing on a stuck chain, as a share of the spread of all components.
 _MIN_SCALE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Templates:
+class References:
     """Methods take features of shape (n, K, P): P numbers for each of K components."""
 
     centre: Array  # (K, P)
     scale: Array  # (K, P)
     is_angle: Array  # (P,)
+    # (S, P) of ±1: the group of sign changes of one component, none of which may change φ.
+    signs: Array
 
     def log_share(self, features: Array, *, gradient: bool) -> tuple[Array, Array | None]:
         """log φ and, if asked, its gradient in the features."""
@@ -48,9 +50,11 @@ class Templates:
             return total, None
         slopes = np.zeros(features.shape)
         for k, (centre, scale) in enumerate(zip(self.centre, self.scale, strict=True)):
-            offset = features - centre
-            offset[..., self.is_angle] = np.sin(offset[..., self.is_angle])
-            slopes -= by_fit[:, k, :, None] * offset / scale**2
+            shares = softmax(self._signed_fits(features, k), axis=0)
+            for sign, share in zip(self.signs, shares, strict=True):
+                offset = features - sign * centre
+                offset[..., self.is_angle] = np.sin(offset[..., self.is_angle])
+                slopes -= (share * by_fit[:, k])[..., None] * offset / scale**2
         return total, slopes
 
     def pick(self, features: Array, rng: np.random.Generator) -> Array:
@@ -65,41 +69,48 @@ class Templates:
         orders[:, -1] = is_taken.argmin(axis=1)
         return orders
 
+    def align(self, features: Array, rng: np.random.Generator) -> Array:
+        """The features relabelled, and each component's signs set to suit its reference."""
+        placed = np.take_along_axis(features, self.pick(features, rng)[:, :, None], axis=1)
+        for k in range(len(self.centre)):
+            placed[:, k] *= self.signs[self._signed_fits(placed[:, k], k).argmax(axis=0)]
+        return placed
+
     def _fits(self, features: Array) -> Array:
-        """(n, place, component): the log density of each component under each template."""
-        return np.stack(
-            [
-                -((_distance(features, centre, self.is_angle) / scale) ** 2).sum(axis=-1) / 2
-                - np.log(scale).sum()
-                for centre, scale in zip(self.centre, self.scale, strict=True)
-            ],
-            axis=1,
-        )
+        """(n, label, component): the log density of each component under each reference."""
+        labels = range(len(self.centre))
+        return np.stack([np.logaddexp.reduce(self._signed_fits(features, k)) for k in labels], 1)
+
+    def _signed_fits(self, features: Array, label: int) -> Array:
+        centre, scale = self.centre[label], self.scale[label]
+        offsets = np.stack([_distance(features, s * centre, self.is_angle) for s in self.signs])
+        return -((offsets / scale) ** 2).sum(axis=-1) / 2 - np.log(scale).sum()
 
 
-def fit_templates(
-    features: Array, is_angle: Array, is_discrete: Array, rng: np.random.Generator
-) -> Templates:
+def fit_references(
+    features: Array, is_angle: Array, is_discrete: Array, signs: Array, rng: np.random.Generator
+) -> References:
     features = features[:: -(-len(features) // _N_FITTED)]
     spread = features.std(axis=(0, 1))
     # Half a step, for a discrete feature that never moved.
     floor = np.where(is_discrete, 0.5, _MIN_SCALE * np.where(spread > 0, spread, 1))
 
-    def summarise(orders: Array) -> Templates:
-        placed = np.take_along_axis(features, orders[:, :, None], axis=1)
+    def summarise(placed: Array) -> References:
         centre = np.where(is_angle, np.angle(np.exp(1j * placed).sum(axis=0)), placed.mean(axis=0))
         scale = np.sqrt(np.mean(_distance(placed, centre, is_angle) ** 2, axis=0))
-        return Templates(centre, np.maximum(scale, floor), is_angle)
+        return References(centre, np.maximum(scale, floor), is_angle, signs)
 
     # Sorting suits components in a row. Matching one draw suits those that no one feature parts.
-    key = features[:, :, separation(features).argmax()]
+    unsigned = np.where((signs < 0).any(axis=0), np.abs(features), features)
+    key = unsigned[:, :, separation(unsigned).argmax()]
+    by_sorting = summarise(np.take_along_axis(unsigned, key.argsort(axis=1)[:, :, None], axis=1))
     scale = np.broadcast_to(np.maximum(spread / 10, floor), features.shape[1:])
     fitted = []
-    for templates in (summarise(key.argsort(axis=1)), Templates(features[-1], scale, is_angle)):
+    for references in (by_sorting, References(features[-1], scale, is_angle, signs)):
         for _ in range(_N_ROUNDS):
-            templates = summarise(templates.pick(features, rng))
-        fitted.append(templates)
-    return min(fitted, key=lambda templates: np.log(templates.scale).sum())
+            references = summarise(references.align(features, rng))
+        fitted.append(references)
+    return min(fitted, key=lambda references: np.log(references.scale).sum())
 
 
 def separation(features: Array) -> Array:

@@ -1,6 +1,8 @@
 """Evidence under label switching, against exact values."""
 
+import itertools
 import math
+from functools import partial
 
 import cloudpickle
 import numpy as np
@@ -16,7 +18,7 @@ from benchmarks.real_cases import galaxy
 from pymc_hybrid.model.symmetry.folded import FoldedDensity
 from tests.findings import message, warning_codes
 from tests.model.fits import fit_of, problem_of
-from tests.model.priors.helpers import build, cases, dims
+from tests.model.priors.helpers import build, dims
 from tests.model.symmetry.mixtures import (
     OVERLAPPING,
     PRIOR_SD,
@@ -26,6 +28,8 @@ from tests.model.symmetry.mixtures import (
     solve,
     visit,
 )
+
+slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 def assert_right(model, draws, truth, chains=2):
@@ -39,6 +43,7 @@ def assert_right(model, draws, truth, chains=2):
 
 def total(problem):
     assert not warning_codes(problem)
+    assert not problem.mirrors.warnings
     return sum(correction.log_value for correction in problem.corrections)
 
 
@@ -63,14 +68,14 @@ def by_labels(data, k):
 @pytest.mark.parametrize(
     ("write", "data", "k", "modes"),
     [
-        (built_in, THREE_APART, 3, "one"),
         (built_in, THREE_APART, 3, "some"),
-        (built_in, THREE_APART, 3, "all"),
-        (built_in, OVERLAPPING, 2, "one"),
-        (built_in, OVERLAPPING, 2, "all"),
-        (built_in, TWO_APART, 3, "one"),
-        (by_potential, TWO_APART, 2, "one"),
-        (by_labels, THREE_APART, 3, "some"),
+        slow(built_in, THREE_APART, 3, "one"),
+        slow(built_in, THREE_APART, 3, "all"),
+        slow(built_in, OVERLAPPING, 2, "one"),
+        slow(built_in, OVERLAPPING, 2, "all"),
+        slow(built_in, TWO_APART, 3, "one"),
+        slow(by_potential, TWO_APART, 2, "one"),
+        slow(by_labels, THREE_APART, 3, "some"),
     ],
 )
 def test_the_evidence_is_right_whichever_modes_were_visited(write, data, k, modes):
@@ -78,6 +83,7 @@ def test_the_evidence_is_right_whichever_modes_were_visited(write, data, k, mode
     assert_right(build(lambda: write(data, k)), visit(draws, modes), truth)
 
 
+@pytest.mark.slow
 def test_components_written_one_variable_each():
     def define():
         p = pm.Beta("p", 1, 1)
@@ -92,6 +98,7 @@ def test_components_written_one_variable_each():
     assert_right(build(define), named, truth)
 
 
+@pytest.mark.slow
 def test_each_mixture_of_a_batch_switches_on_its_own():
     data = np.stack([TWO_APART, 2 - TWO_APART], axis=1)
 
@@ -104,6 +111,7 @@ def test_each_mixture_of_a_batch_switches_on_its_own():
     assert_right(build(define), draws, sum(truths))
 
 
+@pytest.mark.slow
 def test_a_mixture_of_angles_across_the_cut():
     data = np.array([3.0, -3.1, 2.8, -2.9, 0.4, 0.1, 0.7])
 
@@ -123,6 +131,7 @@ def test_a_mixture_of_angles_across_the_cut():
     assert_right(build(define), {"mu": mu}, logsumexp(log_joint) + 2 * np.log(step))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 @pytest.mark.parametrize(
     ("k", "shared_variance", "truth"),
@@ -197,6 +206,34 @@ def blocks():
     pm.Bernoulli("y", pt.switch(together, pm.Beta("p", 9, 1), 0.05), observed=links)
 
 
+def correlated_factors():
+    loadings, rho = pm.Normal("loadings", shape=6), pm.Uniform("rho", -1, 1)
+    is_same = np.kron(np.eye(2), np.ones((3, 3)))
+    cov = pt.outer(loadings, loadings) * (is_same + rho * (1 - is_same)) + np.eye(6)
+    pm.MvNormal("y", np.zeros(6), cov, observed=np.random.default_rng(0).normal(size=(9, 6)))
+
+
+def network(*widths):
+    rng = np.random.default_rng(0)
+    hidden = rng.normal(size=(12, widths[0]))
+    for k, shape in enumerate(itertools.pairwise(widths)):
+        hidden = pt.tanh(
+            hidden @ pm.Normal(f"w{k}", shape=shape) + pm.Normal(f"b{k}", shape=shape[1])
+        )
+    mean = pm.Normal("level") + hidden @ pm.Normal("out", shape=widths[-1])
+    pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=rng.normal(size=12))
+
+
+def network_case(*widths):
+    rng = np.random.default_rng(1)
+    shapes = {"out": widths[-1]}
+    for k, shape in enumerate(itertools.pairwise(widths)):
+        shapes |= {f"w{k}": shape, f"b{k}": shape[1]}
+    mode = {name: rng.choice([-1, 1], s) * rng.uniform(0.5, 3, s) for name, s in shapes.items()}
+    n_modes = math.prod(2**width * math.factorial(width) for width in widths[1:])
+    return partial(network, *widths), mode | {"level": 0.5, "sigma": 1.0}, n_modes
+
+
 THREE, WEIGHTS = [-8.0, 0.0, 8.0], [0.5, 0.2, 0.3]
 # Each model, one of its modes, and how many mirror modes it has.
 COUNTED = {
@@ -209,6 +246,9 @@ COUNTED = {
     "dims": (with_dims, {"mu": THREE, "w": WEIGHTS}, 6),
     "many": (many, {"mu": 9.0 * np.arange(8), "w": np.ones(8) / 8}, math.factorial(8)),
     "signs": (product, {"a": 10.0, "b": 2.5}, 2),
+    "factors": (correlated_factors, {"loadings": [1.0, 2, -1, 1, 1, 2], "rho": 0.4}, 4),
+    "network": network_case(1, 3),
+    "two layers": network_case(2, 3, 2),
     "labels alone": (blocks, {"z": [0, 0, 1, 1], "p": 0.9}, 2),
 }
 
@@ -232,7 +272,13 @@ def around(model, mode):
     return fit_of(draws, dims={name: list(d) for name, d in model.named_vars_to_dims.items()})
 
 
-@pytest.mark.parametrize(("define", "mode", "n_modes"), **cases(COUNTED))
+QUICK = ("background", "signs", "labels alone", "factors", "network")
+
+
+@pytest.mark.parametrize(
+    ("define", "mode", "n_modes"),
+    [(pytest.param if name in QUICK else slow)(*case, id=name) for name, case in COUNTED.items()],
+)
 def test_mirror_modes_are_counted(define, mode, n_modes):
     model = build(define)
     problem = problem_of(around(model, mode), model)
@@ -241,6 +287,37 @@ def test_mirror_modes_are_counted(define, mode, n_modes):
     points = problem.draws[0, :20]
     whole = problem.density.density(points, gradient=False)[0]
     assert problem.density(points, gradient=False)[0] == pytest.approx(whole)
+    rng = np.random.default_rng(0)
+    images = problem.mirrors.unfold(points, rng)
+    assert not np.allclose(images, points)
+    assert problem.density.density(images, gradient=False)[0] == pytest.approx(whole)
+    assert problem.mirrors.relabel(images, rng) == pytest.approx(points)
+
+
+def test_the_shares_of_a_group_of_signs_and_permutations_sum_to_one():
+    define, mode, n_modes = network_case(1, 2)
+    model, rng = build(define), np.random.default_rng(0)
+    fit = around(model, {name: np.multiply(centre, 0.2) for name, centre in mode.items()})
+    problem = problem_of(fit, model)
+    for point in rng.normal(0, 0.2, (5, len(problem.names))):
+        images = np.unique(problem.mirrors.unfold(np.tile(point, (300, 1)), rng), axis=0)
+        assert len(images) == n_modes
+        assert np.exp(problem.mirrors.log_share(images, gradient=False)[0]).sum() == pytest.approx(
+            1
+        )
+    points, step = problem.draws[0, :20] / 3, 1e-6 * rng.normal(size=(20, len(problem.names)))
+    ahead, behind = (problem.density(points + s * step, gradient=False)[0] for s in (1, -1))
+    slopes = (problem.density(points, gradient=True)[1] * step).sum(axis=1)
+    assert (ahead - behind) / 2 == pytest.approx(slopes, abs=1e-10)
+
+
+def test_the_tests_of_symmetry_are_counted_and_capped():
+    define, mode, _ = network_case(1, 3)
+    model = build(define)
+    assert problem_of(around(model, mode), model).n_evaluations > 100
+    capped = problem_of(around(model, mode), model, max_evaluations=200)
+    assert capped.n_evaluations <= 100
+    assert warning_codes(capped) == ["symmetries-unchecked"]
 
 
 def test_the_folded_density_has_its_gradient_and_pickles():
@@ -256,15 +333,13 @@ def test_the_folded_density_has_its_gradient_and_pickles():
     assert (ahead - behind) / 2 == pytest.approx(slopes, abs=1e-11)
 
 
-@pytest.mark.parametrize("modes", ["one", "some"])
+@pytest.mark.parametrize("modes", ["one", slow("some")])
 def test_modes_that_are_nearly_mirror_images_are_flagged(modes):
     prior_means = np.array([-1.0, 0.0, 1.0])
     _, draws = solve(THREE_APART, 3, prior_means=prior_means)
     model = build(lambda: built_in(THREE_APART, 3, prior_means))
     problem = problem_of(fit_of(visit(draws, modes)), model)
-    warning = message(problem, "label-switching")
-    assert "label switching" in warning
-    assert "ordered" in warning
+    assert [each.code for each in problem.mirrors.warnings] == ["label-switching"]
     assert not problem.corrections
 
 
@@ -275,8 +350,9 @@ def test_more_components_than_can_be_folded_are_flagged():
             "y", np.ones(40) / 40, pm.Normal("mu", 0, 500, shape=40), 1, observed=centres
         )
     )
-    warning = message(problem_of(around(model, {"mu": centres}), model), "label-switching")
-    assert "could not all be counted" in warning
+    problem = problem_of(around(model, {"mu": centres}), model)
+    assert warning_codes(problem) == ["label-switching"]
+    assert "'mu'" in message(problem, "label-switching")
 
 
 def test_priors_that_pin_the_labels_need_nothing():
@@ -288,7 +364,7 @@ def test_priors_that_pin_the_labels_need_nothing():
     assert total(problem_of(around(model, {"mu": [-5.0, 5.0], "w": [0.6, 0.4]}), model)) == 0
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize("n_draws", [40, 2000])
 def test_exchangeable_variables_with_one_mode_are_left_alone(n_draws, seed):
     def define():

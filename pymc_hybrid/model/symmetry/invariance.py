@@ -1,0 +1,136 @@
+"""What a map of the coordinates does to the density, at a few draws."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pymc_hybrid.core.problem import Array, Density, Problem
+from pymc_hybrid.model.support import wrap_angles
+
+_N_PROBES = 15
+# Draws in each of a few chains that show whether two components ever change places.
+_MAX_THINNED, _MAX_CHAINS = 250, 4
+# A wide model has fewer, for speed; 30 independent draws still cross many times.
+_THINNED_ENTRIES, _MIN_THINNED = 100_000, 30
+# Independent draws of one mode change sides half the time, and even slow chains a tenth.
+_MIN_CROSSING_RATE = 0.05
+# A log-concave density has no dip between a point and its image. One nat is a visible one.
+_MIN_VALLEY = 1.0
+# An image with this share of the density holds about that much mass: 0.02 nats of evidence.
+_MIN_LOG_RATIO = math.log(0.02)
+# The image of a normal cloud this many deviations from the mirror has e^−18 of its density.
+_MIN_DEVIATIONS = 3.0
+# So far below a draw, its image may yet belong to a mode of some weight: the ratios scatter.
+MIN_CLOSE_CHANGE = 3 * _MIN_LOG_RATIO
+# The size of a normal about zero has a mean of 1.3 deviations; that of a far one has many more.
+_MIN_SIZE_RATIO = 2.0
+
+
+class Reflection(Protocol):
+    """A map that keeps volumes, and that may be a symmetry."""
+
+    def mirror(self, points: Array) -> Array: ...
+
+
+class SymmetryTest:
+    """A problem's density at a few of its draws and at their mirror images."""
+
+    def __init__(
+        self, problem: Problem, density: Density, precision: float, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.density, self.precision, self._rng = problem, density, precision, rng
+        self._is_angle = np.array(problem.transforms) == "circular"
+        _, per_chain, d = problem.draws.shape
+        n_thinned = np.clip(_THINNED_ENTRIES // d, _MIN_THINNED, _MAX_THINNED)
+        self._thinned = problem.draws[:_MAX_CHAINS, :: -(-per_chain // n_thinned)]
+        self.points = problem.draws[0, np.linspace(per_chain - 1, 0, _N_PROBES).astype(int)]
+        self._values = self._evaluate(self.points)
+        # Reordering a sum of many terms moves it by some hundred roundings.
+        self._slack = 200 * precision * max(np.abs(self._values).max(), 100.0)
+
+    def changes(self, maps: Sequence[Reflection]) -> Array:
+        """What each map adds to the log density at one draw; exactly 0 if within rounding."""
+        # Draws at which the density is zero are the estimators' to refuse.
+        if not maps or not math.isfinite(self._slack):
+            return np.full(len(maps), -np.inf)
+        images = np.concatenate([each.mirror(self.points[:1]) for each in maps])
+        changes = self._evaluate(images) - self._values[0]
+        return np.where(np.abs(changes) <= self._slack, 0, changes)
+
+    @cached_property
+    def keeps_from_zero(self) -> Array:
+        """For each coordinate, whether some chain keeps its sign or all draws shun zero."""
+        signs, sizes = np.sign(self._thinned), np.abs(self._thinned)
+        is_stuck = (signs[:, 1:] != signs[:, :-1]).mean(axis=1) < _MIN_CROSSING_RATE
+        shuns = sizes.mean(axis=(0, 1)) > _MIN_SIZE_RATIO * sizes.std(axis=(0, 1))
+        return np.asarray(is_stuck.any(axis=0) | shuns)
+
+    def is_symmetry(self, pair: Reflection) -> bool:
+        """Whether the exchange keeps the density at the draws, and far from them too.
+
+        The weights of two distant clusters of equal size can change places on their own, but only
+        while the other parameters stay near the draws.
+        """
+        changes = self._evaluate(pair.mirror(self.points)) - self._values
+        if not np.all(np.abs(changes) <= self._slack):
+            return False
+        points, values = self._far_points
+        images = self._evaluate(pair.mirror(points))
+        # Out there the density may be ill-conditioned, so allow half the digits and a few misses.
+        tolerance = math.sqrt(self.precision)
+        return bool(np.isclose(images, values, rtol=tolerance, atol=tolerance).mean() >= 0.8)
+
+    def has_two_modes(self, pair: Reflection) -> bool:
+        """For a symmetry: whether the images lie apart, or the chains behave as if they did."""
+        sides = np.sign(self._offsets(pair))
+        crossings = (sides[:, 1:] != sides[:, :-1]).sum(axis=(0, 1))
+        # Discrete values that are equal lie on neither side.
+        is_stuck = crossings < _MIN_CROSSING_RATE * (sides[:, 1:] != 0).sum(axis=(0, 1))
+        return bool(is_stuck.any()) or self.has_valley(pair)
+
+    def has_unvisited_image(self, pair: Reflection) -> bool:
+        """Whether the first chain's image is a mode of some weight that it never entered."""
+        offsets = self._offsets(pair)[0]
+        is_apart = np.abs(offsets.mean(axis=0)) > _MIN_DEVIATIONS * offsets.std(axis=0)
+        if not is_apart.any():
+            return False
+        changes = self._evaluate(pair.mirror(self.points)) - self._values
+        return bool(np.median(changes) > _MIN_LOG_RATIO) and self.has_valley(pair, changes)
+
+    @cached_property
+    def _far_points(self) -> tuple[Array, Array]:
+        lower, upper = self.problem.bounds.T
+        is_boxed = np.isfinite(lower) & np.isfinite(upper)
+        shares = self._rng.random(self.points.shape)
+        points = self.points * 2 * shares
+        points[:, is_boxed] = lower[is_boxed] + shares[:, is_boxed] * (upper - lower)[is_boxed]
+        return points, self._evaluate(points)
+
+    def _offsets(self, pair: Reflection) -> Array:
+        """(chain, draw, moved coordinate): each thinned draw less its image."""
+        draws = self._thinned.reshape(-1, self._thinned.shape[-1])
+        draws = np.where(self.problem.discrete, np.rint(draws), draws)
+        offsets = self._less_image(draws, pair)
+        # Going through a simplex's entries rounds the coordinates that stay.
+        is_moved = np.abs(offsets).max(axis=0) > 1e-10 * np.abs(draws).max(axis=0)
+        return offsets[:, is_moved].reshape(*self._thinned.shape[:2], int(is_moved.sum()))
+
+    def has_valley(self, pair: Reflection, changes: Array | float = 0.0) -> bool:
+        midpoints = self.points - self._less_image(self.points, pair) / 2
+        midpoints = np.where(self.problem.discrete, self.points, midpoints)
+        with np.errstate(invalid="ignore"):
+            depths = self._values + np.minimum(changes, 0) - self._evaluate(midpoints)
+        return bool(np.mean(depths > _MIN_VALLEY) > 0.5)
+
+    def _less_image(self, points: Array, pair: Reflection) -> Array:
+        offsets = points - pair.mirror(points)
+        offsets[:, self._is_angle] = wrap_angles(offsets[:, self._is_angle])[0]
+        return offsets
+
+    def _evaluate(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = self.density(points, gradient=False)[0]
+        return np.where(np.isnan(values), -np.inf, values)
