@@ -60,7 +60,9 @@ def measure_imbalance(
     differences = imbalance(rows, target.at_draws(rows).log_density, axis, is_scaling)
     n_effective = effective_sample_size(differences.reshape(by_chain.shape))
     limit = stats.t.isf(FALSE_ALARM_RATE / (2 * len(moves)), max(n_effective - 1, 1))
-    is_real = size(differences) > limit * differences.std() / np.sqrt(n_effective)
+    # A few draws may all have missed a tail, where the difference is anywhere from −1 to 1.
+    variance = differences.var() + 4 / len(differences)
+    is_real = size(differences) > limit * np.sqrt(variance / n_effective)
     return Imbalance(
         size(differences) if is_real else 0.0,
         problem.names[columns[axis]],

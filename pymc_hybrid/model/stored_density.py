@@ -55,7 +55,7 @@ def compare_stored_density(
         shift = np.abs(problem.density(rounded, gradient=False)[0] - found)
         tolerance += 4 * np.median(np.nan_to_num(shift, posinf=0))
 
-    has_other_steps = problem.discrete.any() or any(stat in sample_stats for stat in _OTHER_STEPS)
+    has_other_steps = any(problem.discrete) or any(stat in sample_stats for stat in _OTHER_STEPS)
     if np.mean(np.abs(gap) > tolerance) <= MISMATCHED_SHARE:
         agreement = Agreement.EXACT
     elif _is_from_other_draws(gap, found, has_other_steps):

@@ -79,7 +79,7 @@ def test_version_1_still_opens_and_is_what_is_written():
 
     store(idata, result._record)
     written = get_group(idata, "log_evidence").assign_attrs(pymc_hybrid_version="0.1.0")
-    del written.attrs["model_note_codes"]
+    written.attrs = {name: written.attrs[name] for name in VERSION_1.attrs}
     xr.testing.assert_identical(written.drop_vars(["warning_codes", "note_codes"]), VERSION_1)
 
 
