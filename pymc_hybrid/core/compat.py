@@ -14,6 +14,10 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
     return idata[name] if callable(groups) and name in groups() else None
 
 
+def group_names(idata: Any) -> list[str]:
+    return list(idata.children if isinstance(idata, xr.DataTree) else idata.groups())
+
+
 def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
     """Add a group, replacing any of that name."""
     # InferenceData lists a group twice if it is assigned twice.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_hybrid.core.compat import get_group, set_group
+from pymc_hybrid.core.compat import get_group, group_names, set_group
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.estimate import Estimate, Overlap, Run
 from pymc_hybrid.core.finding import Finding
@@ -23,12 +23,14 @@ from pymc_hybrid.core.problem import Array, Provenance
 from pymc_hybrid.result.record import Draws, Record
 
 GROUP = "log_evidence"
-FORMAT_VERSION = 1
+# Version 2 differs only in the name of the dimension `method`, and is for fits that have their own.
+NEWEST_VERSION = 2
 UNCODED = "uncoded"  # The code of a finding that was stored without one.
 
 # `idata.sel` reaches every group, so no dimension may have a name that a model might use.
 _COORDINATE = "evidence_coordinate"
 _POINT = "evidence_point"
+_METHOD = "evidence_method"
 
 _KINDS = {"warning": True, "note": False}
 _LEAF_FIELDS = ("lower", "upper", "mass", "value")
@@ -40,6 +42,9 @@ def store(idata: Any, record: Record) -> None:
     """Put the result in ``idata``, in place of any earlier one."""
     group = encode(record).copy(deep=True)
     group.attrs["pymc_hybrid_version"] = _package_version()
+    if any("method" in idata[name].dims for name in group_names(idata) if name != GROUP):
+        group = group.drop_indexes("method").rename_dims(method=_METHOD).set_xindex("method")
+        group.attrs["format_version"] = 2
     set_group(idata, GROUP, group)
 
 
@@ -52,10 +57,10 @@ def load(idata: Any, *, check_draws: bool) -> Record:
             "compute_log_evidence(idata) has been called."
         )
     version = group.attrs.get("format_version")
-    if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+    if isinstance(version, int | np.integer) and version > NEWEST_VERSION:
         raise EvidenceError(
             f"The {GROUP} group is in format version {version}, and this release reads up to "
-            f"version {FORMAT_VERSION}. Upgrade pymc-hybrid, or call compute_log_evidence again."
+            f"version {NEWEST_VERSION}. Upgrade pymc-hybrid, or call compute_log_evidence again."
         )
     try:
         record = decode(group)
@@ -95,7 +100,7 @@ def encode(record: Record) -> xr.Dataset:
     # Lists in attributes do not survive netCDF, so they are JSON text.
     notes, note_codes = _encode_findings(record.notes)
     attrs = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
         "main_method": runs[0].method,
         "model_notes": notes,
         "model_note_codes": note_codes,
@@ -133,7 +138,9 @@ def _encode_plot_data(run: Run) -> dict[str, Any]:
 
 def decode(group: xr.Dataset) -> Record:
     attrs = group.attrs
-    if attrs["format_version"] != FORMAT_VERSION:
+    if attrs["format_version"] == 2:
+        group = group.drop_indexes(list(group.indexes)).swap_dims({_METHOD: "method"})
+    elif attrs["format_version"] != 1:
         raise ValueError(f"unknown format version {attrs['format_version']!r}")
     runs = {name: _decode_run(group, name) for name in _strings(group["method"])}
     main = runs.pop(attrs["main_method"])

@@ -109,6 +109,23 @@ def test_a_reloaded_fit_can_be_saved_again(first, tmp_path):
     assert Evidence.from_idata(through_netcdf(first(idata, tmp_path), tmp_path / "again")) == result
 
 
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_fit_with_its_own_method_dimension_gets_version_2(route, tmp_path):
+    idata, result = stored_fit()
+    set_group(idata, "constant_data", xr.Dataset({"x": ("method", [1, 2])}, {"method": ["a", "b"]}))
+    store(idata, result._record)
+    group = get_group(idata, "log_evidence")
+    assert group.attrs["format_version"] == 2
+    assert group.sel({"method": "hybrid"})["log_evidence"] == result.log_evidence
+    loaded = route(idata, tmp_path)
+    assert Evidence.from_idata(loaded) == result
+    # InferenceData passes its keywords on to `Dataset.sel`, which has a `method` of its own.
+    tree = loaded if isinstance(loaded, xr.DataTree) else loaded.to_datatree()
+    chosen = tree.sel({"method": "b"})
+    assert get_group(chosen, "constant_data")["x"] == 2
+    assert Evidence.from_idata(chosen) == result
+
+
 def test_a_second_result_replaces_the_first():
     idata, _ = stored_fit()
     store(idata, simple_result(-5.0)._record)
@@ -140,7 +157,7 @@ def test_the_group_can_be_kept_without_the_draws():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda group: group.assign_attrs(format_version=np.int64(2)), "version 2.*Upgrade"),
+        (lambda group: group.assign_attrs(format_version=np.int64(3)), "version 3.*Upgrade"),
         (lambda group: group.assign_attrs(format_version="one"), "altered"),
         (lambda group: group.assign_attrs(model_notes="["), "altered"),
         (lambda group: group.drop_attrs(), "altered"),
