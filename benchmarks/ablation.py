@@ -1,6 +1,6 @@
-"""What each part of `hybrid` contributes, at 4,000 draws and 8,000 evaluations.
+"""What each part of the default estimator contributes, by switching it off.
 
-Run ``python -m benchmarks.ablation``. It shares its draws and outcomes with the accuracy benchmark.
+Run ``python -m benchmarks.ablation``. It shares its draws with the accuracy benchmark.
 """
 
 from collections.abc import Sequence
@@ -11,50 +11,64 @@ import pandas as pd
 from benchmarks.cases import HARD, MANY_DRAWS
 from benchmarks.runs import Task, chosen, make_parser, open_store
 from benchmarks.tables import geometric_mean, number, print_table, rms, title
+from benchmarks.trials import WIDE
 
-WHOLE = "hybrid_8000"
-VARIANTS = {
-    WHOLE: "Everything",
+MAPS = {
+    "all_maps": "Everything",
     "no_tree": "No tree",
-    "no_straightening": "No straightening",
+    "no_gaussianisation": "No Gaussianisation",
     "no_conditioning": "No conditional maps",
-    "no_turn": "No turn",
-    "normal_leaves": "Tree of normals",
-    "no_gradient": "No gradients",
+    "no_reflection": "No reflection",
     "no_sobol": "No Sobol points",
+}
+# Each remedy, and the source and names of the cases that call for it.
+REMEDIES = {
+    "no_funnel_check": ("faulty", ["centered_eight", "hierarchy_without_its_neck"]),
+    "no_rejuvenation": ("faulty", ["mean_field_at_correlation_0.95", "40_draws_of_100_rates"]),
+    "no_annealing": ("many", list(WIDE)),
 }
 
 
-def tabulate(outcomes: pd.DataFrame, column: str) -> list[dict[str, str]]:
-    sizes = outcomes.pivot_table(column, "case", "method", aggfunc=rms, sort=False)
-    methods = [method for method in VARIANTS if method in sizes]
+def tabulate_maps(outcomes: pd.DataFrame) -> list[dict[str, str]]:
+    sizes = outcomes.pivot_table("error", "case", "method", aggfunc=rms, sort=False)
     rows = [
-        {"Case": title(case)} | {VARIANTS[method]: number(row[method]) for method in methods}
+        {"Case": title(case)} | {MAPS[method]: number(row[method]) for method in sizes}
         for case, row in sizes.iterrows()
     ]
-    ratios = {
-        VARIANTS[method]: number(geometric_mean(sizes[method] / sizes[WHOLE])) for method in methods
-    }
+    ratios = {MAPS[m]: number(geometric_mean(sizes[m] / sizes["all_maps"])) for m in sizes}
     return [*rows, {"Case": "over everything, geometric mean"} | ratios]
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = make_parser(__doc__, replications=5)
-    parser.add_argument("--variants", nargs="+", choices=list(VARIANTS), default=list(VARIANTS))
-    options = parser.parse_args(arguments)
-    if not (cases := chosen(MANY_DRAWS | HARD, options)):
-        parser.error(f"--cases must name some of {', '.join(MANY_DRAWS | HARD)}")
-    runs = product(cases, dict.fromkeys([WHOLE, *options.variants]), range(options.replications))
-    tasks, store = [Task("many", *run) for run in runs], open_store(options)
-    store.fill(tasks, options.jobs)
+def tabulate_remedies(outcomes: pd.DataFrame) -> list[dict[str, str]]:
+    rows = []
+    for case, runs in outcomes.groupby("case", sort=False):
+        row = {"Case": title(case)}
+        for method, own in runs.groupby("method", sort=False):
+            label = "with" if method == "all_remedies" else "without"
+            row |= {} if label == "with" else {"Remedy": title(method.removeprefix("no_"))}
+            row[f"RMSE {label}"] = number(rms(own["error"]))
+            row[f"Flagged {label}"] = f"{(own['warning'] != '').sum()} of {len(own)}"
+        rows.append(row)
+    return rows
 
-    outcomes = store.read(tasks)
-    caption = (
-        f"In nats, over {options.replications} sets of draws; "
-        f"{outcomes['error'].count()} of {len(tasks)} runs gave an estimate."
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = make_parser(__doc__, replications=5).parse_args(arguments)
+    store, replications = open_store(options), range(options.replications)
+    cases = chosen(MANY_DRAWS | HARD, options)
+    of_maps = [Task("many", *run) for run in product(cases, MAPS, replications)]
+    of_remedies = [
+        Task(source, *run)
+        for method, (source, names) in REMEDIES.items()
+        for run in product(chosen(names, options), ("all_remedies", method), replications)
+    ]
+    store.fill([*of_remedies, *of_maps], options.jobs)
+
+    caption = f"RMSE in nats, over {options.replications} sets of draws, "
+    print_table("Maps", caption + "at 8,000 evaluations.", tabulate_maps(store.read(of_maps)))
+    print_table(
+        "Remedies", caption + "at the defaults.", tabulate_remedies(store.read(of_remedies))
     )
-    print_table("Ablation: RMSE", caption, tabulate(outcomes, "error"))
-    print_table("Ablation: root mean square of mcse", caption, tabulate(outcomes, "mcse"))
 
 
 if __name__ == "__main__":

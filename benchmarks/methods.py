@@ -4,16 +4,17 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 
 import pymc_hybrid as pmh
 from benchmarks import peers
 from benchmarks.trials import ArrayTrial, ModelTrial, Trial
+from pymc_hybrid.core.settings import Settings
+from pymc_hybrid.core.target import Target
+from pymc_hybrid.estimator import hybrid
 
 # What Warp-III spends on 4,000 draws.
 WARP_EVALUATIONS = 8000
@@ -77,35 +78,39 @@ def _run_smc(trial: ModelTrial, rng: np.random.Generator) -> Outcome:
 _run_capped = partial(run_own, max_evaluations=WARP_EVALUATIONS)
 
 
-def _without(*parts: tuple[str, Any]) -> Method:
-    """`hybrid_8000` with these attributes of the package replaced."""
+def _run_with(settings: Settings, trial: Trial, rng: np.random.Generator) -> Outcome:
+    """Run the default estimator alone, with some of its parts switched off."""
+    problem, started = trial.problem(rng), time.perf_counter()
+    target = Target(problem)
+    result = hybrid(target, settings, rng)
+    return Outcome(
+        result.log_evidence + sum(each.log_value for each in problem.corrections) - trial.truth,
+        time.perf_counter() - started,
+        result.mcse,
+        target.n_evaluations,
+        " ".join(result.warnings),
+    )
 
-    def run(trial: Trial, rng: np.random.Generator) -> Outcome:
-        with ExitStack() as stack:
-            for attribute, replacement in parts:
-                stack.enter_context(patch(f"pymc_hybrid.{attribute}", replacement))
-            return _run_capped(trial, rng)
 
-    return run
-
-
-_TREE = ("partition.tree.MAX_DEPTH", 0)
-_STRAIGHTENING = ("partition.maps.marginal.fit_straightening", lambda *_, **__: None)
-_CONDITIONING = ("partition.maps.search.choose_parents", lambda *_, **__: np.array([], int))
-_TURN = ("partition.maps.linear.find_least_normal_axis", lambda *_, **__: [])
-_SOBOL = ("estimators.hybrid.quasi_random.MAX_SOBOL_DIMENSION", 0)
-
+_CAPPED = partial(Settings, max_evaluations=WARP_EVALUATIONS)
+_ABLATIONS = {
+    "all_maps": _CAPPED(),
+    "no_tree": _CAPPED(max_depth=0),
+    "no_gaussianisation": _CAPPED(gaussianise=False),
+    "no_conditioning": _CAPPED(condition=False),
+    "no_reflection": _CAPPED(reflect=False),
+    "no_sobol": _CAPPED(quasi_random=False),
+    "all_remedies": Settings(),
+    "no_funnel_check": Settings(check_funnels=False),
+    "no_rejuvenation": Settings(rejuvenate=False),
+    "no_annealing": Settings(anneal=False),
+}
 OWN: dict[str, Method] = {
     "hybrid": run_own,
     "hybrid_8000": _run_capped,
     "bridge": partial(run_own, method="bridge"),
     "no_gradient": partial(_run_capped, gradient=None),
-    "no_tree": _without(_TREE),
-    "no_straightening": _without(_STRAIGHTENING),
-    "no_conditioning": _without(_CONDITIONING),
-    "no_turn": _without(_TURN),
-    "normal_leaves": _without(_STRAIGHTENING, _CONDITIONING, _TURN),
-    "no_sobol": _without(_SOBOL),
+    **{name: partial(_run_with, settings) for name, settings in _ABLATIONS.items()},
 }
 PEERS = ("r_normal", "r_warp", "morphz_independent", "morphz_pairs")
 METHODS: dict[str, Method] = {

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 import pymc_hybrid as pmh
 from benchmarks.cases import FEW_DRAWS, HARD, MANY_DRAWS, Case, regression, shapes
-from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.problem import Array, Problem
 
 N_CHAINS = 4
 # A slow chain takes a fresh draw at this share of its steps, so 4,000 draws are worth about 450.
@@ -29,6 +29,12 @@ REAL_NAMES = (
     "hair_eye_saturated",
 )
 
+# Hard shapes in so many dimensions that no proposal comes near them.
+WIDE = {
+    "curved_chain_of_40": partial(HARD["curved_chain"], dimension=40),
+    "rotated_heavy_tails_of_100": partial(HARD["rotated_heavy_tails"], dimension=100),
+}
+
 
 class Folders(NamedTuple):
     data: Path
@@ -44,6 +50,9 @@ class ArrayTrial:
     def truth(self) -> float:
         return self.case.log_evidence
 
+    def problem(self, rng: np.random.Generator) -> Problem:
+        return self.case.problem(self.draws)
+
     def estimate(self, method: str, **options: Any) -> pmh.Evidence:
         functions = {"log_density": self.case.log_density, "gradient": self.case.gradient}
         options = {"method": method, "vectorized": True, **functions, **options}
@@ -56,6 +65,13 @@ class ModelTrial:
     idata: Any
     truth: float
     improper: bool = False
+
+    def problem(self, rng: np.random.Generator) -> Problem:
+        from pymc_hybrid.model import build_problem
+
+        return build_problem(
+            self.idata, self.model, allow_improper=self.improper, compile_kwargs=None, rng=rng
+        )
 
     def estimate(self, method: str, **options: Any) -> pmh.Evidence:
         return pmh.compute_log_evidence(
@@ -93,7 +109,7 @@ def _case(few: bool, name: str, replication: int) -> Case:
 
 @lru_cache(maxsize=32)
 def _build_case(few: bool, name: str, seed: int) -> Case:
-    return (FEW_DRAWS if few else MANY_DRAWS | HARD)[name](seed)
+    return (FEW_DRAWS if few else MANY_DRAWS | HARD | WIDE)[name](seed)
 
 
 def _slow_chains(case: Case, rng: np.random.Generator) -> Array:
@@ -161,6 +177,14 @@ def _chains_held_in_modes(seed: int, rng: np.random.Generator) -> ArrayTrial:
     return ArrayTrial(case, held.reshape(N_CHAINS, -1, case.dimension))
 
 
+def _missed_neck(seed: int, rng: np.random.Generator) -> ArrayTrial:
+    """A centred hierarchy of six groups, whose draws lack the 10% of the smallest scales."""
+    case = shapes.funnel(seed, dimension=7)
+    draws = case.sample(rng, 5000)
+    draws = draws[draws[:, 0] > np.quantile(draws[:, 0], 0.1)][:4000]
+    return ArrayTrial(case, draws.reshape(N_CHAINS, -1, case.dimension))
+
+
 def _forty_draws(build: Callable[[int], Case]) -> Callable[..., ArrayTrial]:
     def make(seed: int, rng: np.random.Generator) -> ArrayTrial:
         case = build(seed)
@@ -173,6 +197,7 @@ FAULTS: dict[str, Callable[..., ArrayTrial]] = {
     "mean_field_at_correlation_0.95": _mean_field,
     "regression_fitted_to_other_data": _other_data(regression.conjugate),
     "funnel_fitted_to_other_data": _other_data(shapes.funnel),
+    "hierarchy_without_its_neck": _missed_neck,
     "20_points_repeated": _repeated_points,
     "chains_held_in_modes": _chains_held_in_modes,
     "40_draws_of_100_coefficients": _forty_draws(regression.correlated),
