@@ -19,6 +19,8 @@ Results = Generator[tuple[int, Result], None, None]  # Each chunk's index and re
 CHUNKS_PER_BATCH = 64
 MIN_CHUNK = 16
 MAX_CHUNK = 256
+# A density may ask for more, as long as a usual batch still keeps a few workers busy.
+MAX_REQUESTED_CHUNK = 1024
 
 # Enough of the points at which the density was NaN to tell where they lie.
 UNDEFINED_BATCHES_KEPT, UNDEFINED_KEPT_PER_BATCH = 16, 32
@@ -77,7 +79,7 @@ class Evaluator:
     def __init__(self, density: Density) -> None:
         self._density = density
         # A density whose calls have a high fixed cost may ask for larger chunks.
-        self._min_chunk = max(getattr(density, "min_chunk", 1), MIN_CHUNK)
+        self._min_chunk = min(max(getattr(density, "min_chunk", 1), MIN_CHUNK), MAX_REQUESTED_CHUNK)
         self.n_undefined = 0
         self.undefined: deque[Array] = deque(maxlen=UNDEFINED_BATCHES_KEPT)
 
@@ -99,7 +101,7 @@ class Evaluator:
     ) -> Generator[tuple[slice, Result], None, None]:
         """Yield each chunk's rows and result, in any order."""
         # No clock or number of workers enters: a vectorised density may round by its batch's size.
-        size = min(max(math.ceil(len(points) / CHUNKS_PER_BATCH), self._min_chunk), MAX_CHUNK)
+        size = max(min(math.ceil(len(points) / CHUNKS_PER_BATCH), MAX_CHUNK), self._min_chunk)
         # A worker gets contiguous copies, and strides too can change the rounding.
         points = np.ascontiguousarray(points)
         chunks = [points[start : start + size] for start in range(0, len(points), size)]

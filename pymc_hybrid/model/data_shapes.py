@@ -5,11 +5,11 @@ from contextlib import contextmanager
 
 import numpy as np
 import pymc as pm
+from pytensor.compile.mode import Mode
 from pytensor.graph import Variable
 
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.model.evaluation.graphs import shared_data
-from pymc_hybrid.model.evaluation.reference import evaluate_plainly
 from pymc_hybrid.model.model_graphs import lay_out
 
 
@@ -60,7 +60,10 @@ def _shape_error(model: pm.Model, variable: Variable) -> str | None:
     """PyTensor's complaint about shapes or indices in one term of the log density, if any."""
     try:
         zeros = [np.zeros(block.value_shape, block.dtype) for block in lay_out(model)]
-        evaluate_plainly(model.value_vars, model.logp([variable], sum=False), zeros)
+        mode = Mode(linker="py", optimizer="fast_compile")
+        term = model.logp([variable], sum=False)
+        with np.errstate(all="ignore"):
+            pm.compile(model.value_vars, term, mode=mode, on_unused_input="ignore")(*zeros)
     except Exception as error:
         cause = str(error).partition("\n")[0].strip(" .")
         if any(word in cause.lower() for word in ("shape", "broadcast", "mismatch", "for axis")):

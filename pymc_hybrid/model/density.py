@@ -25,6 +25,9 @@ USUAL_EVALUATIONS = 10_000
 ANNEALING_EVALUATIONS = 200_000
 ANNEALING_DIMENSION = 300
 
+# The most draws at which the interpreter is compared with PyTensor.
+N_PROBED = 6
+
 # A worker keeps this many densities ready, so that each is prepared once however many tasks come.
 KEPT_BY_WORKER = 4
 
@@ -132,11 +135,13 @@ def build_density(graphs: ModelGraphs, draws: Array) -> ModelDensity | ConstantD
     n_with_gradient = ANNEALING_EVALUATIONS if anneals else USUAL_EVALUATIONS
     with_gradient = graphs.log_density_with_gradient()
     n_without = USUAL_EVALUATIONS if with_gradient else n_with_gradient
-    return ModelDensity(
-        graphs.blocks,
-        _planned(graphs.log_density(), graphs.blocks, draws, n_without),
-        _planned(with_gradient, graphs.blocks, draws, n_with_gradient) if with_gradient else None,
-    )
+    program, probe = graphs.log_density(), _probe(graphs.blocks, draws)
+    plan = program.plan(probe, n_without)
+    if with_gradient is None:
+        return ModelDensity(graphs.blocks, (program, plan))
+    # Its value is verified above, and its gradient only shapes proposals, so it can bias nothing.
+    other = plan if plan.compiled else with_gradient.plan(probe, n_with_gradient, verify=False)
+    return ModelDensity(graphs.blocks, (program, plan), (with_gradient, other))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +154,16 @@ class LogLikelihood:
     @cached_property
     def _density(self) -> ModelDensity:
         program, blocks = self.graphs.log_likelihood(), self.graphs.blocks
-        return ModelDensity(blocks, _planned(program, blocks, self.draws, len(self.draws)))
+        plan = program.plan(_probe(blocks, self.draws), len(self.draws))
+        return ModelDensity(blocks, (program, plan))
 
     def __call__(self, points: Array) -> Array:
         return self._density(points, gradient=False)[0]
 
 
-def _planned(
-    program: Program, blocks: Sequence[Block], points: Array, n_points: int
-) -> tuple[Program, Plan]:
-    return program, program.plan([block.take(points[[0, -1]]) for block in blocks], n_points)
+def _probe(blocks: Sequence[Block], draws: Array) -> list[Array]:
+    """A few draws. First come those with extreme integers, which overflow soonest."""
+    rows = np.linspace(0, len(draws) - 1, N_PROBED).astype(int)
+    if integers := [draws[:, block.columns].sum(axis=1) for block in blocks if block.discrete]:
+        rows[:2] = np.argmax(sum(integers)), np.argmin(sum(integers))
+    return [block.take(draws[rows]) for block in blocks]

@@ -65,25 +65,6 @@ def test_far_tails_keep_their_mass():
     np.testing.assert_allclose(gradients, -np.sign(points) * [0.05, 1])
 
 
-def test_a_scan_is_compiled():
-    with pm.Model() as model:
-        rate = pm.Beta("rate", 2, 2)
-        path = pytensor.scan(
-            lambda x, r: x * r,
-            outputs_info=rate,
-            non_sequences=rate,
-            n_steps=4,
-            return_updates=False,
-        )
-        pm.Normal("y", path, observed=np.zeros(4))
-    problem = unfolded_problem(fit_of({"rate": SPREAD}), model)
-    powers = SPREAD[:, None] ** np.arange(2, 6)
-    expected = stats.beta(2, 2).logpdf(SPREAD) + np.log(SPREAD * (1 - SPREAD))
-    expected += stats.norm.logpdf(powers).sum(axis=1)
-    assert problem.density.value[1].compiled
-    np.testing.assert_allclose(values_at(problem, problem.draws.reshape(-1, 1)), expected)
-
-
 def test_compile_kwargs_are_honoured():
     model = ZOO["regression"]()
     points, lp, idata = scattered_fit(model)

@@ -1,8 +1,9 @@
 """NumPy versions of PyTensor's elementwise operations. All floats are worked in float64."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from importlib import import_module
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,10 @@ def working_dtype(variable: Any) -> np.dtype[Any]:
 
 def _switch(condition: Array, if_true: Array, if_false: Array) -> Array:
     # Most switches guard against invalid parameters, and so go the same way at every point.
-    if condition.all():
+    n_true = np.count_nonzero(condition)
+    if n_true == condition.size:
         return _fill(condition, _fill(if_false, if_true))
-    if not condition.any():
+    if not n_true:
         return _fill(condition, _fill(if_true, if_false))
     return np.where(condition, if_true, if_false)
 
@@ -34,6 +36,8 @@ def _fill(template: Array, value: Array) -> Array:
 
 
 def _power(base: Array, exponent: Array) -> Array:
+    if base.dtype.kind == "i":  # NumPy refuses a negative exponent, which compiled code truncates.
+        return np.where((exponent < 0) & (np.abs(base) > 1), 0, base ** np.abs(exponent))
     # NumPy has fast paths for squares and roots, if the exponent is a plain number.
     if exponent.size == 1:
         return _fill(exponent, np.asarray(base ** exponent.item()))
@@ -41,7 +45,9 @@ def _power(base: Array, exponent: Array) -> Array:
 
 
 def _smallest_first(ufunc: np.ufunc) -> Kernel:
-    return lambda *terms: reduce(ufunc, sorted(terms, key=np.size))
+    return lambda *terms: (
+        ufunc(*terms) if len(terms) == 2 else reduce(ufunc, sorted(terms, key=np.size))
+    )
 
 
 # Operations for which PyTensor names no NumPy function, or a slow one.
@@ -76,20 +82,33 @@ def elementwise_kernel(node: Apply) -> Kernel | None:
         return None
 
     dtype = working_dtype(node.outputs[0])
-    # NumPy would take the log of an int8 in float16, and add two booleans as "or".
-    promotes = dtype.kind == "f" or name in ("Add", "Mul", "Sub")
+    # PyTensor works in the type of the result. NumPy would take the log of an int8 in float16.
     to_promote = [
         i
         for i, variable in enumerate(node.inputs)
-        if promotes
+        if dtype.kind != "b"
         and working_dtype(variable).kind in "biu"
         and not (i == 0 and name in _KEEPS_FIRST_INPUT)
     ]
+    if not to_promote:
+        return lambda *arrays: np.asarray(function(*arrays), dtype)
 
     def kernel(*given: Array) -> Array:
         arrays = list(given)
         for i in to_promote:
-            arrays[i] = arrays[i].astype(dtype)
+            arrays[i] = arrays[i].astype(dtype, copy=False)
         return np.asarray(function(*arrays), dtype)
 
     return kernel
+
+
+def absorbing_zeros(kernel: Kernel, absorbs: Sequence[bool]) -> Kernel:
+    """A product or a quotient that is 0, whatever the rest, where a marked input is."""
+
+    def masked(*arrays: Array) -> Array:
+        result = kernel(*arrays)
+        for array in compress(arrays, absorbs):
+            result = np.where(array == 0, result.dtype.type(0), result)
+        return result
+
+    return masked

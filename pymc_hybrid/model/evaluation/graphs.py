@@ -37,7 +37,7 @@ class Graph:
 
     @property
     def nodes(self) -> list[Apply]:
-        return list(toposort(self.outputs))
+        return list(toposort(self.outputs, blockers=self.inputs))
 
     def signature(self) -> list[object]:
         """A description that is equal for two graphs only if they compute the same thing."""
@@ -141,13 +141,38 @@ def gradients(output: Variable, inputs: list[Variable]) -> list[Variable] | None
 
 
 def flatten(graph: Graph) -> Graph:
-    """Copy a graph with its wrappers opened, which would else be compiled, and repeats merged."""
+    """Copy a graph with its wrappers opened and its repeats merged."""
+    graph = opened(graph)
     fgraph = FunctionGraph(graph.inputs, graph.outputs, clone=True)
-    while wrappers := [node for node in fgraph.toposort() if _is_wrapper(node)]:
-        for node in wrappers:
-            fgraph.replace_all(list(zip(node.outputs, _opened(node), strict=True)))
     MergeOptimizer().rewrite(fgraph)
     return Graph(list(fgraph.inputs), list(fgraph.outputs))
+
+
+def opened(graph: Graph) -> Graph:
+    """The graph with its wrappers opened, which would else be compiled."""
+    while any(map(_is_wrapper, nodes := graph.nodes)):
+        copies: dict[Variable, Variable] = {}
+        for node in nodes:
+            if _is_wrapper(node) or any(variable in copies for variable in node.inputs):
+                copy = node.clone_with_new_inputs([copies.get(v, v) for v in node.inputs])
+                outputs = _open(copy) if _is_wrapper(copy) else copy.outputs
+                for old, new in zip(node.outputs, outputs, strict=True):
+                    copies[old] = old.type.filter_variable(new, allow_convert=True)
+        graph = Graph(graph.inputs, [copies.get(v, v) for v in graph.outputs])
+    return graph
+
+
+def is_scan(node: Apply) -> bool:
+    return type(node.op).__name__ == "Scan" and type(node.op).__module__.startswith("pytensor.")
+
+
+def inner_graph(op: Any) -> Graph:
+    """A copy of the graph inside a ``Scan``, which PyTensor 3 keeps frozen."""
+    fgraph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    inputs = [variable.type() for variable in fgraph.inputs]
+    return Graph(
+        inputs, clone_replace(fgraph.outputs, dict(zip(fgraph.inputs, inputs, strict=True)))
+    )
 
 
 def _is_wrapper(node: Apply) -> bool:
@@ -156,7 +181,7 @@ def _is_wrapper(node: Apply) -> bool:
     return isinstance(node.op, OpFromGraph)
 
 
-def _opened(node: Apply) -> list[Variable]:
+def _open(node: Apply) -> list[Variable]:
     if not isinstance(node.op, Blockwise):
         return inline_nested_graph(node)
     batch_ndim = node.op.batch_ndim(node)
@@ -178,5 +203,7 @@ REJECTIONS = (ValueError, ArithmeticError, AssertionError)
 def is_black_box(node: Apply) -> bool:
     """Whether a node runs the user's own code."""
     op = getattr(node.op, "core_op", node.op)
+    if type(op).__name__ == "Scan":
+        return any(map(is_black_box, op.fgraph.apply_nodes))
     library = type(op).__module__.partition(".")[0]
     return library not in ("pytensor", "pymc") or isinstance(op, FromFunctionOp)

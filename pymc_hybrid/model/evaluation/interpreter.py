@@ -5,149 +5,186 @@ through its nodes needs no compiler, and the overhead of each step is shared by 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.type import DenseTensorType
 
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.model.evaluation.elementwise import Kernel, working_dtype
+from pymc_hybrid.model.evaluation.elementwise import Kernel, absorbing_zeros, working_dtype
 from pymc_hybrid.model.evaluation.graphs import (
     REJECTIONS,
     Graph,
     InvalidPointError,
-    flatten,
     is_black_box,
+    is_scan,
+    opened,
 )
 from pymc_hybrid.model.evaluation.kernels import SHAPE_OPS, Varies, find_kernel
+from pymc_hybrid.model.evaluation.pointwise import point_by_point, widened
+from pymc_hybrid.model.evaluation.scan import ScanKernel
+
+# Larger constants are not compared with each other, only recognised as the same variable.
+MAX_COMPARED_SIZE = 16
 
 
 class Step(NamedTuple):
     node: Apply
     kernel: Kernel
+    inputs: list[int]  # Slots in the list of values.
+    outputs: list[int]
     varies: bool  # Whether the outputs have an axis of points.
     loops: bool  # Whether the kernel goes through the points one by one.
-    spent: list[Variable]  # Inputs that no later step needs.
+    spent: list[int]  # Slots that no later step needs.
+
+
+Observer = Callable[[Step, list[Any]], None]
 
 
 class Interpreter:
-    """A graph as a list of NumPy calls. With ``use_rules=False`` each Op runs its own code."""
+    """A graph as a list of NumPy calls, with constants folded and repeats merged.
 
-    def __init__(self, graph: Graph, *, use_rules: bool = True) -> None:
-        self._graph = graph = flatten(graph)
-        self._varying = set(graph.inputs)
-        self._known = {
-            variable: _widened(variable.data, variable)
-            for variable in ancestors(graph.outputs)
-            if isinstance(variable, Constant)
-        }
+    ``varies`` says which inputs have an axis of points; by default all do. With ``masked`` a zero
+    that a switch chose stays zero when it is multiplied by NaN or inf. That is slower, and is what
+    the gradient of ``switch(x > 0, sqrt(x), 0)`` needs.
+    """
+
+    def __init__(self, graph: Graph, varies: Varies | None = None, *, masked: bool = False) -> None:
+        graph = opened(graph)
+        self._masked = masked
+        self._dtypes = [working_dtype(variable) for variable in graph.inputs]
+        self._slots = {variable: i for i, variable in enumerate(graph.inputs)}
+        self._initial: list[Any] = [None] * len(graph.inputs)
+        self._varying = {i for i in range(len(graph.inputs)) if varies is None or varies[i]}
+        self._known: set[int] = set()
+        self._switched: set[int] = set()
+        self._seen: dict[object, list[int]] = {}
         self._steps: list[Step] = []
-        nodes = graph.nodes
-        last_use = {variable: node for node in nodes for variable in node.inputs}
-        for node in nodes:
-            if _needs_compiler(node):
-                raise NotImplementedError(f"{node.op} has to be compiled")
-            varies = [variable in self._varying for variable in node.inputs]
-            is_shape = type(node.op).__name__ in SHAPE_OPS
-            kernel = find_kernel(node, varies) if use_rules or is_shape else None
-            loops = kernel is None and any(varies)
-            kernel = kernel or _point_by_point(node, varies)
-            if all(variable in self._known for variable in node.inputs):
-                with np.errstate(all="ignore"):
-                    _store(self._known, node, kernel(*(self._known[v] for v in node.inputs)))
-                continue
-            spent = [v for v in set(node.inputs) if last_use[v] is node and v not in graph.outputs]
-            self._steps.append(Step(node, kernel, any(varies) and not is_shape, loops, spent))
-            if self._steps[-1].varies:
-                self._varying.update(node.outputs)
+        with np.errstate(all="ignore"):
+            for node in graph.nodes:
+                self._slots.update(zip(node.outputs, self._add(node), strict=True))
+        self._outputs = [self._slot(variable) for variable in graph.outputs]
+        self.output_varies = [slot in self._varying for slot in self._outputs]
+        self._drop_unused()
 
-    def __call__(
-        self, arrays: Sequence[Array], observe: Callable[[Step, list[Any]], None] | None = None
-    ) -> list[Array]:
+    def __call__(self, arrays: Sequence[Array], observe: Observer | None = None) -> list[Array]:
         """Map one (n, ...) array for each input to one for each output.
 
         ``observe`` is shown each step with its inputs and outputs.
         """
-        values = dict(self._known)
-        for variable, array in zip(self._graph.inputs, arrays, strict=True):
-            values[variable] = np.asarray(array, working_dtype(variable))
+        arrays = [np.asarray(a, dtype) for a, dtype in zip(arrays, self._dtypes, strict=True)]
         with np.errstate(all="ignore"):
-            for step in self._steps:
-                node = step.node
-                try:
-                    _store(values, node, step.kernel(*[values[v] for v in node.inputs]))
-                except REJECTIONS as error:
-                    if is_black_box(node):
-                        raise
-                    raise InvalidPointError from error
-                if observe:
-                    observe(step, [values[v] for v in (*node.inputs, *node.outputs)])
-                for variable in step.spent:
-                    del values[variable]
+            results = self.run(arrays, observe)
         return [
-            values[v] if v in self._varying else np.repeat([values[v]], len(arrays[0]), axis=0)
-            for v in self._graph.outputs
+            result if varies else np.repeat([result], len(arrays[0]), axis=0)
+            for result, varies in zip(results, self.output_varies, strict=True)
         ]
 
+    def run(self, arrays: Sequence[Any], observe: Observer | None = None) -> list[Any]:
+        """As a call, but with inputs and outputs just as the kernels take and give them."""
+        values = self._initial.copy()
+        values[: len(arrays)] = arrays
+        try:
+            for step in self._steps:
+                _, kernel, inputs, outputs, _, _, spent = step
+                if observe and isinstance(kernel, ScanKernel):
+                    kernel = partial(kernel, observe=observe)
+                result = kernel(*[values[slot] for slot in inputs])
+                if len(outputs) == 1:
+                    values[outputs[0]] = result
+                else:
+                    values[outputs[0] : outputs[-1] + 1] = result
+                if observe:
+                    observe(step, [values[slot] for slot in inputs + outputs])
+                for slot in spent:
+                    values[slot] = None
+        except REJECTIONS as error:
+            if is_black_box(step.node):
+                raise
+            raise InvalidPointError from error
+        return [values[slot] for slot in self._outputs]
 
-def _store(values: dict[Variable, Any], node: Apply, result: Any) -> None:
-    if len(node.outputs) == 1:
-        values[node.outputs[0]] = result
-    else:
-        values.update(zip(node.outputs, result, strict=True))
+    def _add(self, node: Apply) -> list[int]:
+        """Give the slots of a node's outputs, after adding a step for it if one is needed."""
+        inputs = [self._slot(variable) for variable in node.inputs]
+        key = (node.op, *inputs)
+        if key in self._seen:
+            return self._seen[key]
+        kernel, inputs, varies, loops = self._choose_kernel(node, inputs)
+        if self._known.issuperset(inputs):
+            result = kernel(*(self._initial[slot] for slot in inputs))
+            outputs = self._allocate([result] if len(node.outputs) == 1 else result)
+            self._known.update(outputs)
+        else:
+            outputs = self._allocate([None] * len(node.outputs))
+            self._steps.append(Step(node, kernel, inputs, outputs, varies, loops, []))
+            self._varying.update(outputs if varies else ())
+        if _scalar_name(node) == "Switch" or not self._switched.isdisjoint(inputs):
+            self._switched.update(outputs)
+        self._seen[key] = outputs
+        return outputs
+
+    def _choose_kernel(
+        self, node: Apply, inputs: list[int]
+    ) -> tuple[Kernel, list[int], bool, bool]:
+        """The kernel and its inputs, whether its result varies, and whether it loops."""
+        varies = [slot in self._varying for slot in inputs]
+        if is_scan(node):
+            build = partial(Interpreter, masked=self._masked)
+            return ScanKernel(node, varies, build), inputs, any(varies), False
+        if _needs_compiler(node):
+            raise NotImplementedError(f"{node.op} has to be compiled")
+        if _scalar_name(node) == "Second" and not varies[1]:
+            # A gradient is full of these. Only the shape of the first input matters.
+            if None not in (shape := node.outputs[0].type.shape):
+                return partial(np.broadcast_to, shape=shape), inputs[1:], False, False
+            if varies[0]:
+                fill = find_kernel(node, varies)
+                return lambda x, value: fill(x[0], value), inputs, False, False  # type: ignore[misc]
+        kernel = find_kernel(node, varies)
+        if kernel is None:
+            return point_by_point(node, varies), inputs, any(varies), any(varies)
+        if self._masked and _scalar_name(node) in ("Mul", "TrueDiv"):
+            factors = inputs if _scalar_name(node) == "Mul" else inputs[:1]
+            kernel = absorbing_zeros(kernel, [slot in self._switched for slot in factors])
+        return kernel, inputs, any(varies) and type(node.op).__name__ not in SHAPE_OPS, False
+
+    def _slot(self, variable: Variable) -> int:
+        if variable not in self._slots:
+            if not isinstance(variable, Constant):
+                raise NotImplementedError(f"{variable} is not among the graph's inputs")
+            value = widened(variable.data, variable)
+            is_small = (
+                isinstance(value, np.ndarray | np.generic) and value.size <= MAX_COMPARED_SIZE
+            )
+            key = (variable.type, value.shape, value.tobytes()) if is_small else variable
+            if key not in self._seen:
+                self._seen[key] = self._allocate([value])
+                self._known.update(self._seen[key])
+            self._slots[variable] = self._seen[key][0]
+        return self._slots[variable]
+
+    def _allocate(self, values: Sequence[Any]) -> list[int]:
+        self._initial.extend(values)
+        return list(range(len(self._initial) - len(values), len(self._initial)))
+
+    def _drop_unused(self) -> None:
+        needed, steps = set(self._outputs), []
+        for step in reversed(self._steps):
+            if not needed.isdisjoint(step.outputs):
+                steps.append(step._replace(spent=list(set(step.inputs) - needed)))
+                needed.update(step.inputs)
+        self._steps = steps[::-1]
+        self._initial = [value if i in needed else None for i, value in enumerate(self._initial)]
+
+
+def _scalar_name(node: Apply) -> str:
+    return type(node.op.scalar_op).__name__ if type(node.op).__name__ == "Elemwise" else ""
 
 
 def _needs_compiler(node: Apply) -> bool:
-    """Loops compile their inner graph anyway, and ``ifelse`` must not run its other branch."""
+    """An inner graph is compiled anyway, and ``ifelse`` must not run its other branch."""
     parts = (node.op, getattr(node.op, "core_op", None), getattr(node.op, "scalar_op", None))
     return any(isinstance(p, HasInnerGraph) or type(p).__name__ == "IfElse" for p in parts)
-
-
-def _widened(value: Any, variable: Variable) -> Any:
-    if isinstance(variable.type, DenseTensorType):
-        return np.asarray(value, working_dtype(variable))
-    return value
-
-
-def _narrowed(value: Any, variable: Variable) -> Any:
-    if isinstance(variable.type, DenseTensorType):
-        # A copy, since the Op may need a contiguous array or write to its input.
-        return np.array(value, variable.type.dtype, order="C")
-    return value
-
-
-def _point_by_point(node: Apply, varies: Varies) -> Kernel:
-    """A kernel that calls the Op's own Python code, once for each point if any input varies."""
-    moving = [i for i, varying in enumerate(varies) if varying]
-
-    def kernel(*arrays: Any) -> Any:
-        # A node of its own, with its own storage, lets threads share the kernel.
-        own = node.clone()
-        own.inputs = [variable.type() for variable in node.inputs]
-        storage: dict[Variable, list[Any]] = {v: [None] for v in (*own.inputs, *own.outputs)}
-        computed = {v: [v in own.inputs] for v in storage}
-        thunk = own.op.make_thunk(own, storage, computed, [], impl="py")
-        for variable, array, varying in zip(own.inputs, arrays, varies, strict=True):
-            storage[variable][0] = None if varying else _narrowed(array, variable)
-
-        def run(point: int) -> list[Any]:
-            for i in moving:
-                storage[own.inputs[i]][0] = _narrowed(arrays[i][point], own.inputs[i])
-            thunk()
-            results = [storage[v][0] for v in own.outputs]
-            for variable in own.outputs:
-                storage[variable][0] = None  # Or the Op would reuse the memory.
-            return results
-
-        if moving:
-            by_point = [run(point) for point in range(len(arrays[moving[0]]))]
-            outputs = [np.array(column) for column in zip(*by_point, strict=True)]
-        else:
-            outputs = run(0)
-        outputs = [_widened(value, v) for value, v in zip(outputs, own.outputs, strict=True)]
-        return outputs[0] if len(outputs) == 1 else outputs
-
-    return kernel

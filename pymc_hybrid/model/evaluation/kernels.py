@@ -18,6 +18,7 @@ from scipy import special
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.elementwise import Kernel, elementwise_kernel, working_dtype
 from pymc_hybrid.model.evaluation.graphs import is_black_box
+from pymc_hybrid.model.evaluation.linear_algebra import matrix_kernel
 
 Varies = Sequence[bool]
 Rule = Callable[[Apply, Varies], Kernel | None]
@@ -36,8 +37,30 @@ def find_kernel(node: Apply, varies: Varies) -> Kernel | None:
         return None
     if type(node.op).__name__ == "Elemwise":
         return elementwise_kernel(node)
+    if kernel := matrix_kernel(node):
+        return kernel
     rule = next((_RULES[c.__name__] for c in type(node.op).__mro__ if c.__name__ in _RULES), None)
-    return rule(node, varies) if rule and any(varies) else None
+    if rule is None or not varies or any(map(is_sparse, node.inputs)):
+        return None
+    if any(varies):
+        return rule(node, varies)
+    return _for_one_point(node, rule(node, [True, *varies[1:]]))
+
+
+def _for_one_point(node: Apply, kernel: Kernel | None) -> Kernel | None:
+    """A kernel for inputs that do not vary, from one whose first input does."""
+
+    def single(first: Any, *rest: Any) -> Any:
+        result = kernel(np.asarray(first)[None], *rest)  # type: ignore[misc]
+        if type(node.op).__name__ in SHAPE_OPS:
+            return result
+        return result[0] if len(node.outputs) == 1 else [each[0] for each in result]
+
+    return single if kernel else None
+
+
+def is_sparse(variable: Any) -> bool:
+    return hasattr(variable.type, "format")
 
 
 def index_of(node: Apply, parts: Sequence[Any]) -> tuple[Any, ...]:
@@ -123,8 +146,13 @@ def _diagonal(op: Any, x: Array) -> Array:
 
 @_first_input_rule("CumOp")
 def _accumulate(op: Any, x: Array) -> Array:
-    combine: np.ufunc = np.add if op.mode == "add" else np.multiply
-    return combine.accumulate(x, axis=op.axis + 1, dtype=x.dtype)
+    # Booleans and small integers are widened, as in PyTensor, though it declares the input's type.
+    return (np.cumsum if op.mode == "add" else np.cumprod)(x, axis=op.axis + 1)
+
+
+@_first_input_rule("SortOp")
+def _sort(op: Any, x: Array, *axis: Array) -> Array:
+    return np.sort(x, _shifted(axis[0] if axis else op.axis, x.ndim - 1)[0])
 
 
 @_first_input_rule("Softmax", "LogSoftmax")
@@ -158,7 +186,7 @@ def _reduce(node: Apply, varies: Varies) -> Kernel | None:
 
     def kernel(x: Array) -> Array:
         # NumPy is slow to reduce along a short last axis, such as a mixture's components.
-        if axes == (x.ndim - 1,) and 1 < x.shape[-1] <= 8:
+        if axes == (x.ndim - 1,) and 1 < x.shape[-1] <= 8 and x.flags.c_contiguous:
             x = np.ascontiguousarray(np.moveaxis(x, -1, 0))
             return ufunc.reduce(x, axis=0, dtype=dtype)
         return ufunc.reduce(x, axis=axes, dtype=dtype)
@@ -242,15 +270,16 @@ def _write(node: Apply, varies: Varies) -> Kernel | None:
         x, y = _all_varying((x, y), varies[:2])
         result, index = np.array(x, dtype, order="C"), index_of(node, parts)
         if type(node.op).__name__ == "IncSubtensor":
-            view = result[(slice(None), *index)]
-            y = _with_ndim(y, view.ndim)
-            view[...] = y if node.op.set_instead_of_inc else view + y
+            part = result[(slice(None), *index)]
+            y = _with_ndim(y, part.ndim)
+            result[(slice(None), *index)] = y if node.op.set_instead_of_inc else part + y
             return result
         positions = _positions(x.shape[1:], index)
         positions = np.add.outer(np.arange(len(x)) * x[0].size, positions)
-        y = np.broadcast_to(_with_ndim(y, positions.ndim), positions.shape).astype(dtype)
+        y = np.broadcast_to(_with_ndim(y, positions.ndim), positions.shape)
+        y = y.astype(np.result_type(y, dtype))
         if node.op.set_instead_of_inc:
-            result.put(positions, y)
+            result.put(positions, y.astype(dtype, copy=False))
         else:
             np.add.at(result.reshape(-1), positions.ravel(), y.ravel())
         return result
@@ -278,42 +307,10 @@ def _dot(node: Apply, varies: Varies) -> Kernel | None:
     return kernel
 
 
-@_rule("Cholesky")
-def _cholesky(node: Apply, varies: Varies) -> Kernel:
-    upper = not getattr(node.op, "core_op", node.op).lower
-
-    def kernel(x: Array) -> Array:
-        try:
-            return np.linalg.cholesky(x, upper=upper)
-        except np.linalg.LinAlgError:
-            # PyTensor gives NaN for a matrix that is not positive definite.
-            if x.ndim == 2 or not x.size:
-                return np.full(x.shape, np.nan)
-            return np.stack([kernel(matrix) for matrix in x])
-
-    return kernel
-
-
-@_rule("SolveTriangular")
-def _solve_triangular(node: Apply, varies: Varies) -> Kernel:
-    op = getattr(node.op, "core_op", node.op)
-
-    def kernel(a: Array, b: Array) -> Array:
-        b = b[..., None] if op.b_ndim == 1 else b
-        size = a.shape[-1]
-        x = np.empty((*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *b.shape[-2:]))
-        for i in range(size) if op.lower else reversed(range(size)):
-            known = slice(i) if op.lower else slice(i + 1, size)
-            rest = b[..., i, :] - np.einsum("...j,...jk->...k", a[..., i, known], x[..., known, :])
-            x[..., i, :] = rest if op.unit_diagonal else rest / a[..., i, i, None]
-        return x[..., 0] if op.b_ndim == 1 else x
-
-    return kernel
-
-
 @_rule("Blockwise")
 def _blockwise(node: Apply, varies: Varies) -> Kernel | None:
-    name = type(node.op.core_op).__name__
-    if name in ("Cholesky", "SolveTriangular"):
-        return _RULES[name](node, varies)
-    return np.matmul if name == "Dot" and all(len(s) == 2 for s in node.op.inputs_sig) else None
+    is_product = type(node.op.core_op).__name__ == "Dot"
+    if not is_product or any(len(signature) != 2 for signature in node.op.inputs_sig):
+        return None
+    dtype = working_dtype(node.outputs[0])
+    return lambda a, b: a.astype(dtype, copy=False) @ b.astype(dtype, copy=False)

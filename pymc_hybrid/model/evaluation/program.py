@@ -1,6 +1,5 @@
 """Choose how to run a graph, and run it in chunks so that no point spoils another."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,27 +10,24 @@ import pytensor.tensor as pt
 
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.compiled import CompiledLoop
-from pymc_hybrid.model.evaluation.graphs import Graph, InvalidPointError, is_black_box
-from pymc_hybrid.model.evaluation.interpreter import Interpreter, Step
+from pymc_hybrid.model.evaluation.cost import Cost
+from pymc_hybrid.model.evaluation.graphs import Graph, InvalidPointError, is_black_box, opened
+from pymc_hybrid.model.evaluation.interpreter import Interpreter
+from pymc_hybrid.model.evaluation.reference import evaluate_plainly
 
-# Arrays of half a megabyte stay in the processor's cache, yet dwarf the cost of a NumPy call.
-CHUNK_ELEMENTS = 2**16
 # A compiled function works on one point at a time, so this only bounds what a failure wastes.
 COMPILED_CHUNK = 32
-
-# What the interpreter costs beyond compiled code, and what compiling costs, in seconds. These are
-# fixed, not timed, so that the choice and with it every bit of the result can be reproduced.
-SECONDS_PER_ELEMENT = 1.5e-9
-SECONDS_PER_STEP = 3e-6
-SECONDS_PER_PYTHON_CALL = 5e-6
-SECONDS_TO_COMPILE = 3.0
-SECONDS_TO_COMPILE_NODE = 0.03
+# The interpreter is checked at as many points as should fit in this time, but at two at least.
+SECONDS_TO_VERIFY, MIN_VERIFIED = 0.02, 2
 
 
 @dataclass(frozen=True)
 class Plan:
     compiled: bool
     chunk_size: int
+
+
+COMPILED = Plan(compiled=True, chunk_size=COMPILED_CHUNK)
 
 
 class Program:
@@ -46,45 +42,67 @@ class Program:
         return Program, (self.graph, self._compile_kwargs)
 
     @cached_property
-    def _interpreter(self) -> Interpreter:
-        return Interpreter(self.graph)
+    def _opened(self) -> Graph:
+        return opened(self.graph)
 
     @cached_property
-    def _reference(self) -> Interpreter:
-        return Interpreter(self.graph, use_rules=False)
+    def _interpreter(self) -> Interpreter:
+        return Interpreter(self._opened)
+
+    @cached_property
+    def _masked_interpreter(self) -> Interpreter:
+        return Interpreter(self._opened, masked=True)
 
     @cached_property
     def _compiled(self) -> CompiledLoop:
         return CompiledLoop(self.graph, self._compile_kwargs)
 
-    def plan(self, probe: Sequence[Array], n_points: int) -> Plan:
-        """The cheaper way to evaluate about ``n_points`` points like those of ``probe``."""
-        compiled = Plan(compiled=True, chunk_size=COMPILED_CHUNK)
+    def plan(self, probe: Sequence[Array], n_points: int, *, verify: bool = True) -> Plan:
+        """The cheaper way to evaluate about ``n_points`` points like those of ``probe``.
+
+        With ``verify`` the interpreter must agree there with PyTensor's own code.
+        """
         if self._compile_kwargs:
-            return compiled
-        meter = _Meter(len(probe[0]))
+            return COMPILED
+        cost = Cost(len(probe[0]))
         try:
-            found = self._interpreter(probe, meter.observe)
-            expected = self._reference([array[-1:] for array in probe])
+            found = self._interpreter(probe, cost.observe)
+            # No compiler speeds up the user's own Python code.
+            if cost.compiling_pays(n_points, len(self.graph.nodes)) and not self.has_black_box:
+                return COMPILED
+            count = 0 if self.has_black_box else int(SECONDS_TO_VERIFY / cost.reference_seconds())
+            if verify and not self._is_faithful(probe, found, max(count, MIN_VERIFIED)):
+                return COMPILED
         except Exception:
             # A fault of the model's own will show again in the compiled function.
-            return compiled
-        nodes = self.graph.nodes
-        single = any(getattr(node.outputs[0], "dtype", "") == "float32" for node in nodes)
-        if not all(_agree(a[-1], b[0], single) for a, b in zip(found, expected, strict=True)):
-            return compiled
-        compiling = SECONDS_TO_COMPILE + SECONDS_TO_COMPILE_NODE * len(nodes)
-        # No compiler speeds up the user's own Python code.
-        if meter.extra_seconds() * n_points > compiling and not self.has_black_box:
-            return compiled
-        return Plan(compiled=False, chunk_size=meter.chunk_size())
+            return COMPILED
+        return Plan(compiled=False, chunk_size=cost.chunk_size())
+
+    def _is_faithful(self, probe: Sequence[Array], found: list[Array], count: int) -> bool:
+        expected = evaluate_plainly(self._opened, [array[:count] for array in probe])
+        single = any(
+            getattr(node.outputs[0], "dtype", "") == "float32" for node in self.graph.nodes
+        )
+        return all(_agree(a[:count], b, single) for a, b in zip(found, expected, strict=True))
+
+    def _interpret(self, arrays: Sequence[Array]) -> list[Array]:
+        """Where the first output is finite, the others are mended as its gradients would be."""
+        first, *rest = self._interpreter(arrays)
+        if any(np.isnan(output).any() for output in rest):
+            is_lost = np.any([_any_by_point(np.isnan(output)) for output in rest], axis=0)
+            if (rows := is_lost & ~_any_by_point(~np.isfinite(first))).any():
+                mended = self._masked_interpreter([array[rows] for array in arrays])[1:]
+                rest = [np.array(output) for output in rest]
+                for output, values in zip(rest, mended, strict=True):
+                    output[rows] = values
+        return [first, *rest]
 
     def run(
         self, arrays: Sequence[Array], plan: Plan, shapes: Sequence[tuple[int, ...]]
     ) -> list[Array]:
         """Return a float64 array (n, *shape) for each output, NaN where a point cannot be done."""
         function: Callable[[Sequence[Array]], list[Array]]
-        function = self._compiled if plan.compiled else self._interpreter
+        function = self._compiled if plan.compiled else self._interpret
         n_points = len(arrays[0])
         outputs = [np.full((n_points, *shape), np.nan) for shape in shapes]
         starts = range(0, n_points, plan.chunk_size)
@@ -113,48 +131,15 @@ class Program:
         return [output[0] for output in program.run_once([np.zeros(1)], [shape])]
 
 
+def _any_by_point(flags: Array) -> Array:
+    return np.asarray(flags.any(axis=tuple(range(1, flags.ndim))))
+
+
 def _agree(found: Array, expected: Array, single_precision: bool) -> bool:
     """Whether the rules gave what PyTensor's own code gives, up to rounding."""
     if found.shape != expected.shape:
         return False
+    found, expected = found.astype(float), expected.astype(float)
     scale = 1 + np.abs(expected[np.isfinite(expected)]).max(initial=0)
     tolerance = (1e-3 if single_precision else 1e-7) * scale
     return bool(np.allclose(found, expected, rtol=0, atol=tolerance, equal_nan=True))
-
-
-class _Meter:
-    """Adds up, from the shapes in one run, what a point costs in the interpreter."""
-
-    def __init__(self, n_points: int) -> None:
-        self._n_points = n_points
-        self._steps = self._python_calls = 0
-        self._elements = 0.0
-        self._largest = 1.0
-
-    def observe(self, step: Step, arrays: list[Any]) -> None:
-        self._steps += 1
-        if not step.varies:
-            return
-        node, output = step.node, arrays[-1]
-        size = output.size / self._n_points
-        self._largest = max(self._largest, size)
-        if output.flags.owndata:  # A view costs nothing.
-            self._elements += size
-        if step.loops:
-            # Elemwise and Blockwise loop again, in Python, within each point.
-            inner_axes = node.op.batch_ndim(node) if hasattr(node.op, "batch_ndim") else 0
-            inner_axes = output.ndim if hasattr(node.op, "scalar_op") else inner_axes
-            self._python_calls += math.prod(output.shape[1 : 1 + inner_axes])
-        elif type(node.op).__name__ == "SolveTriangular":
-            self._steps += 5 * arrays[0].shape[-1]
-            self._elements += size * arrays[0].shape[-1] / 2
-
-    def chunk_size(self) -> int:
-        return max(1, int(CHUNK_ELEMENTS / self._largest))
-
-    def extra_seconds(self) -> float:
-        return (
-            SECONDS_PER_ELEMENT * self._elements
-            + SECONDS_PER_STEP * self._steps / self.chunk_size()
-            + SECONDS_PER_PYTHON_CALL * self._python_calls
-        )
