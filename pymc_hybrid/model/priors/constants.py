@@ -15,14 +15,16 @@ from scipy.special import gammaln
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.constants import evaluate_constant
-from pymc_hybrid.model.priors.laws import Law
+from pymc_hybrid.model.priors.conditional import Conditional
+from pymc_hybrid.model.priors.context import Context
+from pymc_hybrid.model.priors.distributions import Distribution
 from pymc_hybrid.model.priors.mass import (
     NEGLIGIBLE,
     IncomputableError,
     NotConstantError,
     reachable_mass,
 )
-from pymc_hybrid.model.priors.probe import Conditional, evaluate, fixed_shape, free_parents
+from pymc_hybrid.model.priors.probe import evaluate, fixed_shape, free_parents
 from pymc_hybrid.model.priors.report import Report
 from pymc_hybrid.model.priors.steps import covers_support
 from pymc_hybrid.model.priors.support import describe_dependence, describe_failure
@@ -36,23 +38,21 @@ _FAMILIES = {
 _ONE_EDGE = np.array([[0, 1], [1, 0]])
 
 
-def audit_constants(
-    model: pm.Model, name: str, law: Law, report: Report, rng: np.random.Generator
-) -> None:
-    """Audit the variable ``name``, free or observed, and every distribution inside its own."""
-    # Imputation splits one distribution between an observed and a free variable.
-    whole = law.parts[0] if law.is_a("PartialObservedRV") else law
+def audit_constants(context: Context, rv: Variable, report: Report) -> None:
+    """Audit a variable, free or observed, and every distribution inside its own."""
+    model, name, distribution = context.model, rv.name, context.distributions[rv]
+    whole = distribution.before_imputation
     for part in whole.walk():
         family = next((family for op, family in _FAMILIES.items() if part.is_a(op)), None)
         if family is None:
             continue
         if family == "LKJCholeskyCov":
-            _audit_scales(model, name, part.parts[0], report, rng, is_nested=part is not whole)
+            _audit_scales(context, name, part.parts[0], report, is_nested=part is not whole)
         is_faulty = _has_known_fault(family)
         if is_faulty is False:
             continue
         if is_faulty and part is whole and (excess := _excess(model, name, family, part, report)):
-            report.correct(-excess, f"PyMC's {family} density for '{name}' is not normalised")
+            report.correct(name, -excess, f"PyMC's {family} density for '{name}' is not normalised")
         elif is_faulty is None or part is not whole:
             report.warn(
                 "unknown-prior-mass",
@@ -95,10 +95,12 @@ def _has_known_fault(family: str) -> bool | None:
     return True if abs(found - excess) < NEGLIGIBLE else None
 
 
-def _excess(model: pm.Model, name: str, family: str, law: Law, report: Report) -> float:
+def _excess(
+    model: pm.Model, name: str, family: str, distribution: Distribution, report: Report
+) -> float:
     """The log of what PyMC's density integrates to."""
-    inputs = law.variable.owner.inputs
-    n_copies = math.prod(fixed_shape(law.variable)[: -law.op.ndim_supp])
+    inputs = distribution.variable.owner.inputs
+    n_copies = math.prod(fixed_shape(distribution.variable)[: -distribution.op.ndim_supp])
 
     def fixed(what: str, remedy: str, *parameters: Variable) -> list[Array]:
         if parents := free_parents(model, parameters):
@@ -115,7 +117,7 @@ def _excess(model: pm.Model, name: str, family: str, law: Law, report: Report) -
     if family == "CAR":
         (weights,) = fixed("matrix W", "Fix W, or use pm.MvNormal with `tau=`.", inputs[3])
         return n_copies * _car_excess(weights)
-    if law.variable.ndim > 1:
+    if distribution.variable.ndim > 1:
         raise EvidenceError(
             f"PyMC's ICAR density is wrong for a batch such as '{name}'. Make each field a "
             "variable of its own."
@@ -141,13 +143,7 @@ def _icar_excess(weights: Array, sigma: float) -> float:
 
 
 def _audit_scales(
-    model: pm.Model,
-    name: str,
-    scales: Law,
-    report: Report,
-    rng: np.random.Generator,
-    *,
-    is_nested: bool,
+    context: Context, name: str, scales: Distribution, report: Report, *, is_nested: bool
 ) -> None:
     """LKJCholeskyCov uses its ``sd_dist`` on positive values only, without renormalising."""
     steps = [pm.distributions.transforms.log]
@@ -155,7 +151,7 @@ def _audit_scales(
         return
     restriction = f"keeping the `sd_dist` of '{name}' positive"
     try:
-        prior = Conditional(model, scales, steps, rng)
+        prior = Conditional(context, scales, steps)
         mass = reachable_mass(prior, steps)
         if mass.log_value < -NEGLIGIBLE and is_nested:
             raise IncomputableError("it lies inside another distribution")
@@ -166,4 +162,4 @@ def _audit_scales(
     else:
         if mass.log_value < -NEGLIGIBLE:
             cause = f"The `sd_dist` of '{name}' puts mass on negative values, which are never used"
-            report.correct(-mass.log_value, cause, mass.mcse)
+            report.correct(name, -mass.log_value, cause, mass.mcse)

@@ -1,28 +1,154 @@
-"""Terms that a model adds to its log density with ``pm.Potential``."""
+"""Terms added with ``pm.Potential``: constraints are part of the prior, and the rest likelihood."""
 
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
 import pymc as pm
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, walk
 
-from pymc_hybrid.model.priors.laws import is_a
+from pymc_hybrid.model.evaluation.graphs import shared_data
+from pymc_hybrid.model.priors.constraints import Region, probability
+from pymc_hybrid.model.priors.context import Context
+from pymc_hybrid.model.priors.distributions import is_a
+from pymc_hybrid.model.priors.joint_prior import JointPrior
+from pymc_hybrid.model.priors.mass import NEGLIGIBLE, IncomputableError, name_cause
+from pymc_hybrid.model.priors.probe import evaluate, fixed_shape, free_ancestors, free_parents
+from pymc_hybrid.model.priors.report import Report
 
+# People write a large number for −∞. Beside values of 0 this one serves, as e^−100 is nothing;
+_PENALTY = -100
+# where none was seen, only a number that is too large for a log likelihood does.
+_SURE_PENALTY = -1e6
 # Two models of one likelihood differ in these as their predictors and link functions do.
 _PREDICTOR_OPS = ("Add", "Sub", "Neg", "Mul", "TrueDiv", "Cast", "Second", "Exp", "Sigmoid")
 
 
-def formula_of(model: pm.Model, potential: Variable) -> str:
+def audit_potentials(context: Context, report: Report) -> None:
+    """Renormalise the constraints and note the rest. The variables must have been audited."""
+    model = context.model
+    constraints = [each for each in model.potentials if _is_constraint(context, each, report)]
+    if constraints:
+        _renormalise(context, constraints, report)
+    if others := [each for each in model.potentials if each not in constraints]:
+        report.note(
+            "potential",
+            f"The Potential {_quote(others)} counts as part of the likelihood, so its constant is "
+            "yours: if it is a prior term, it is not renormalised.",
+        )
+    for potential in others:
+        formula = report.unknown_constants[f"Potential '{potential.name}'"] = _formula(
+            model, potential
+        )
+        if not formula and _repeats_a_correction(potential, report):
+            report.warn(
+                "constant-counted-twice",
+                f"The Potential '{potential.name}' adds the same constant as a correction made "
+                "here, so it is probably counted twice. Remove the Potential.",
+            )
+
+
+def _is_constraint(context: Context, potential: Variable, report: Report) -> bool:
+    """Whether it is 0 or −∞, as a function of parameters alone that have proper priors."""
+    model = context.model
+    above = free_ancestors(model, [potential])
+    if not above or any(rv.name in report.improper for rv in above):
+        return False
+    if not _is_piecewise_constant(model, potential) or _reads_data(model, potential):
+        return False
+    try:
+        prior = JointPrior(context, [potential])
+        # Any values will do for telling what it is, where the prior gives none.
+        draws = [context.rng.standard_cauchy((1000, *shape)) for shape in prior.shapes.values()]
+        with suppress(IncomputableError, NotImplementedError, ValueError):
+            draws = drawn if len((drawn := prior.draw())[0]) else draws
+        values = Region(prior, [potential]).potential(draws)
+    except NotImplementedError:  # It has a loop, or calls the user's own code.
+        return False
+    values = values[~np.isnan(values)]
+    limit = _PENALTY if (values == 0).any() else _SURE_PENALTY
+    return bool(len(values) and ((values == 0) | (values <= limit)).all())
+
+
+def _is_piecewise_constant(model: pm.Model, potential: Variable) -> bool:
+    """Whether continuous variables reach it only through comparisons and the like."""
+    free = set(model.free_RVs)
+
+    def is_continuous(variable: Variable) -> bool:
+        return str(getattr(variable.type, "dtype", "")).startswith("float")
+
+    def inputs_of(variable: Variable) -> list[Variable]:
+        if variable in free or variable.owner is None or not is_continuous(variable):
+            return []
+        # `zeros_like` takes only a shape from its first input.
+        return variable.owner.inputs[is_a(getattr(variable.owner.op, "scalar_op", 0), "Second") :]
+
+    return not any(each in free and is_continuous(each) for each in walk([potential], inputs_of))
+
+
+def _reads_data(model: pm.Model, potential: Variable) -> bool:
+    """Whether it may involve observations, as the support of a likelihood does.
+
+    An array counts as data if it is a ``pm.Data``, or is longer than the parameters it is put with.
+    """
+    if not set(ancestors([potential])).isdisjoint(model.observed_RVs):
+        return True
+    observed = shared_data(model.rvs_to_values[rv] for rv in model.observed_RVs)
+    n_entries = sum(math.prod(fixed_shape(rv)) for rv in free_parents(model, [potential]))
+    for leaf in ancestors([potential], blockers=model.free_RVs):
+        if isinstance(leaf, SharedVariable) and (leaf in observed or np.size(leaf.get_value()) > 1):
+            return True
+        if isinstance(leaf, Constant) and max(np.shape(leaf.data), default=0) > n_entries:
+            return True
+    return False
+
+
+def _renormalise(context: Context, constraints: list[Variable], report: Report) -> None:
+    names = _quote(constraints)
+    try:
+        prior = JointPrior(context, constraints)
+        log_correction = sum(report.log_corrections.get(rv.name, 0) for rv in prior.variables)
+        mass = probability(prior, Region(prior, constraints), log_correction)
+    except Exception as error:  # The graph holds the user's code, which can raise anything.
+        report.warn(
+            "unknown-prior-mass",
+            f"The prior mass left by the constraint {names} could not be computed "
+            f"({name_cause(error)}), so the log evidence lacks a constant. Impose it with "
+            "pm.Truncated or the `ordered` transform.",
+        )
+        return
+    if mass.log_value < -NEGLIGIBLE:
+        cause = f"The constraint {names} leaves {math.exp(mass.log_value):.3g} of the prior's mass"
+        report.correct(names, -mass.log_value, cause, mass.mcse)
+
+
+def _repeats_a_correction(potential: Variable, report: Report) -> bool:
+    if not report.corrections:
+        return False
+    each = np.array([(correction.log_value, correction.mcse) for correction in report.corrections])
+    amounts, errors = np.vstack([each, each.sum(axis=0)]).T
+    return bool((np.abs(evaluate(potential.sum())[0] - amounts) < NEGLIGIBLE + 5 * errors).any())
+
+
+def _quote(variables: Iterable[Variable]) -> str:
+    return ", ".join(f"'{variable.name}'" for variable in variables)
+
+
+def _formula(model: pm.Model, potential: Variable) -> str:
     """What two Potentials of one name must have in common to be taken to lack the same constant.
 
     That is the functions that they apply and the numbers that they add. It is "" for a Potential
     that depends on no variable, as that of a point null does.
     """
-    graph = list(ancestors([potential], blockers=[*model.basic_RVs, *model.deterministics]))
     if set(ancestors([potential])).isdisjoint(model.basic_RVs):
         return ""
     named = {*model.basic_RVs, *model.deterministics}
     functions = {
         type(variable.owner.op.scalar_op).__name__
-        for variable in graph
+        for variable in ancestors([potential], blockers=named)
         if variable not in named and variable.owner and is_a(variable.owner.op, "Elemwise")
     }
     offset = f"{_offset(potential):.4f}"

@@ -6,7 +6,7 @@ from typing import Any
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable, equal_computations
 
-from pymc_hybrid.model.priors.laws import Author, Law, is_a
+from pymc_hybrid.model.priors.distributions import Author, Distribution, is_a
 
 
 class Kind(Enum):
@@ -57,28 +57,34 @@ def kind_of(step: Any) -> Kind:
     return _KINDS.get(class_name(step), Kind.UNKNOWN)
 
 
-def default_step(law: Law) -> Any:
-    """The transform that PyMC knows to cover this law's support, or None."""
-    if law.author is Author.DERIVED and len(law.parts) == 1:
-        (part,) = law.parts
-        passes_through = part.variable in getattr(law.op, "inner_outputs", ())
+def default_step(distribution: Distribution) -> Any:
+    """The transform that PyMC knows to cover this distribution's support, or None."""
+    if distribution.author is Author.DERIVED and len(distribution.parts) == 1:
+        (part,) = distribution.parts
+        passes_through = part.variable in getattr(distribution.op, "inner_outputs", ())
         step = default_step(part) if passes_through else None
         # Its bounds are read from the inputs of the part, which are not those of the whole.
         return None if is_a(step, "IntervalTransform") else step
-    if law.is_a("MixtureRV") and any(part.author is not Author.PYMC for part in law.walk()):
+    if distribution.is_a("MixtureRV") and any(
+        part.author is not Author.PYMC for part in distribution.walk()
+    ):
         return None
-    return _default_transform(law.op, law.variable) if law.author is Author.PYMC else None
+    return (
+        _default_transform(distribution.op, distribution.variable)
+        if distribution.author is Author.PYMC
+        else None
+    )
 
 
-def covers_support(law: Law, steps: list[Any]) -> bool:
+def covers_support(distribution: Distribution, steps: list[Any]) -> bool:
     """Whether it is plain, without evaluating anything, that these steps reach every value."""
     if len(steps) != 1:
         return not steps
-    step, default = steps[0], default_step(law)
+    step, default = steps[0], default_step(distribution)
     if default is None or not class_name(step):
         return False
     if is_a(default, "IntervalTransform"):
-        inputs = law.variable.owner.inputs
+        inputs = distribution.variable.owner.inputs
         return hasattr(step, "args_fn") and all(
             map(_is_same_bound, step.args_fn(*inputs), default.args_fn(*inputs))
         )
@@ -86,19 +92,21 @@ def covers_support(law: Law, steps: list[Any]) -> bool:
         # These two differ from the default in their coordinates alone.
         swap = class_name(default), class_name(step)
         return swap == ("LogTransform", "LogExpM1") or (
-            swap == ("SimplexTransform", "SumTo1") and law.is_a("DirichletRV")
+            swap == ("SimplexTransform", "SumTo1") and distribution.is_a("DirichletRV")
         )
     if class_name(step) == "ZeroSumTransform":
-        return _core_axes(law, step) == {axis % law.variable.ndim for axis in default.zerosum_axes}
+        return _core_axes(distribution, step) == {
+            axis % distribution.variable.ndim for axis in default.zerosum_axes
+        }
     if hasattr(step, "core_dim"):
-        return bool(step.core_dim == law.variable.type.dims[-1])
+        return bool(step.core_dim == distribution.variable.type.dims[-1])
     return True
 
 
-def _core_axes(law: Law, step: Any) -> set[int]:
+def _core_axes(distribution: Distribution, step: Any) -> set[int]:
     if hasattr(step, "dims"):
-        return {law.variable.type.dims.index(dim) for dim in step.dims}
-    return {axis % law.variable.ndim for axis in step.zerosum_axes}
+        return {distribution.variable.type.dims.index(dim) for dim in step.dims}
+    return {axis % distribution.variable.ndim for axis in step.zerosum_axes}
 
 
 def _is_same_bound(a: Any, b: Any) -> bool:

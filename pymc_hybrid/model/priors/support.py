@@ -8,15 +8,17 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.model.priors.laws import Author, Law
+from pymc_hybrid.model.priors.conditional import Conditional
+from pymc_hybrid.model.priors.context import Context
+from pymc_hybrid.model.priors.distributions import Distribution
 from pymc_hybrid.model.priors.mass import (
     NEGLIGIBLE,
     IncomputableError,
     NotConstantError,
+    name_cause,
     reachable_mass,
 )
-from pymc_hybrid.model.priors.outsiders import is_change_of_variables
-from pymc_hybrid.model.priors.probe import Conditional, fixed_shape, value_shape
+from pymc_hybrid.model.priors.probe import fixed_shape, value_shape
 from pymc_hybrid.model.priors.report import Report
 from pymc_hybrid.model.priors.steps import (
     Kind,
@@ -26,25 +28,25 @@ from pymc_hybrid.model.priors.steps import (
     kind_of,
     split_transform,
 )
+from pymc_hybrid.model.priors.transform_check import is_change_of_variables
 
 
-def audit_support(
-    model: pm.Model, rv: Variable, law: Law, report: Report, rng: np.random.Generator
-) -> None:
+def audit_support(context: Context, rv: Variable, report: Report) -> None:
     """Audit the transform of the continuous free variable ``rv``."""
+    model, distribution = context.model, context.distributions[rv]
     name, steps = rv.name, split_transform(model.rvs_to_transforms[rv])
-    if steps and covers_support(law, steps):
-        _note_wall(model, name, law, steps, report)
+    if steps and covers_support(distribution, steps):
+        _note_boundary(model, name, distribution, steps, report)
         return
     kinds = [kind_of(step) for step in steps]
-    is_users = any(part.author is Author.USER for part in law.walk())
+    is_users = distribution.is_users
     if Kind.CIRCULAR in kinds[:-1]:
         raise EvidenceError(
             f"'{name}' has a transform on top of the circular one, so it repeats without end and "
             "has no integral. Remove `transform=`, or set `default_transform=None` with it."
         )
-    if any(part.is_on_surface for part in law.walk()):
-        if not _reaches_surface(model, rv, law, steps, report):
+    if any(part.is_on_surface for part in distribution.walk()):
+        if not _reaches_surface(model, rv, distribution, steps, report):
             return
         beyond = steps[1:]
     else:
@@ -53,7 +55,7 @@ def audit_support(
         model, rv, beyond, check_size=len(beyond) == len(steps) and not is_users
     )
     if not beyond:
-        _note_wall(model, name, law, steps, report)
+        _note_boundary(model, name, distribution, steps, report)
         return
     if len(beyond) < len(steps) and Kind.ORDERED in kinds:
         report.warn(
@@ -62,20 +64,20 @@ def audit_support(
             "unlikely to be the prior you meant. Order a plain vector and normalise or centre it.",
         )
     try:
-        prior = Conditional(model, law, steps, rng)
-        outsiders = [step for step in beyond if kind_of(step) is Kind.UNKNOWN]
+        prior = Conditional(context, distribution, steps)
+        third_party = [step for step in beyond if kind_of(step) is Kind.UNKNOWN]
         shape = value_shape(model, rv)
-        if not all(is_change_of_variables(prior, step, shape) for step in outsiders):
+        if not all(is_change_of_variables(prior, step, shape) for step in third_party):
             report.warn(
                 "faulty-transform",
                 f"The transform of '{name}' is not one-to-one, or its `log_jac_det` is not that of "
                 "its `backward`, so the prior is not the one written. Mend the transform.",
             )
-        elif law.is_flat and _correct_bounded_flat(name, prior, steps, report):
+        elif distribution.is_flat and _correct_bounded_flat(name, prior, steps, report):
             del report.improper[name]
         elif name in report.improper or (is_users and Kind.ORDERED not in kinds):
             return  # There is no total mass to take a share of.
-        elif is_users and law.ndim_supp:
+        elif is_users and distribution.ndim_supp:
             raise IncomputableError("its `logp` may already allow for the order")
         else:
             _correct_mass(name, prior, steps, report)
@@ -84,11 +86,10 @@ def audit_support(
 
 
 def describe_failure(restriction: str, error: Exception) -> str:
-    cause = str(error) if isinstance(error, IncomputableError) else type(error).__name__
     return (
-        f"The prior mass left by {restriction} could not be computed ({cause}), so the log "
-        "evidence may lack a constant. Use a prior that has the intended support, such as "
-        "pm.Truncated, or a first value plus positive increments for an order."
+        f"The prior mass left by {restriction} could not be computed ({name_cause(error)}), so "
+        "the log evidence may lack a constant. Use a prior that has the intended support, such "
+        "as pm.Truncated, or a first value plus positive increments for an order."
     )
 
 
@@ -114,9 +115,9 @@ def _correct_mass(name: str, prior: Conditional, steps: list[Any], report: Repor
         cause = f"The order imposed on '{name}' leaves {share} of its prior's mass"
     else:
         cause = f"The transform of '{name}' reaches {share} of its prior's mass"
-        if len(steps) > 1 and covers_support(prior.law, steps[:1]):
+        if len(steps) > 1 and covers_support(prior.distribution, steps[:1]):
             cause += " (`transform=` comes on top of the default transform)"
-    report.correct(-mass.log_value, cause, mass.mcse)
+    report.correct(name, -mass.log_value, cause, mass.mcse)
 
 
 def _correct_bounded_flat(name: str, prior: Conditional, steps: list[Any], report: Report) -> bool:
@@ -130,22 +131,22 @@ def _correct_bounded_flat(name: str, prior: Conditional, steps: list[Any], repor
     backward = prior.function([point], prior.backward(elementwise, point))
     end = np.full(prior.shape, math.pi if is_circular else math.inf)
     ends = np.array([backward(-end)[0], backward(end)[0]])
-    if prior.law.is_a("HalfFlatRV"):
+    if prior.distribution.is_a("HalfFlatRV"):
         ends = ends.clip(min=0)
     log_volume = float(np.log(np.ptp(ends, axis=0)).sum())
     if math.isfinite(log_volume):
-        report.correct(-log_volume, f"The transform of '{name}' makes its flat prior uniform")
+        report.correct(name, -log_volume, f"The transform of '{name}' makes its flat prior uniform")
     return math.isfinite(log_volume)
 
 
 def _reaches_surface(
-    model: pm.Model, rv: Variable, law: Law, steps: list[Any], report: Report
+    model: pm.Model, rv: Variable, distribution: Distribution, steps: list[Any], report: Report
 ) -> bool:
     """For a prior with fewer dimensions than entries, whether the first step is its own."""
-    leaves = [part for part in law.walk() if not part.parts]
+    leaves = [part for part in distribution.walk() if not part.parts]
     if steps and all(leaf.is_on_surface and covers_support(leaf, steps[:1]) for leaf in leaves):
         return True
-    family = next(part.family for part in law.walk() if part.is_on_surface)
+    family = next(part.family for part in distribution.walk() if part.is_on_surface)
     if steps and kind_of(steps[0]) is Kind.UNKNOWN and _loses_dimensions(model, rv):
         report.warn(
             "unknown-prior-mass",
@@ -153,9 +154,9 @@ def _reaches_surface(
             "constant could not be checked. Use the default transform.",
         )
         return False
-    if law.is_a("PartialObservedRV"):
+    if distribution.is_a("PartialObservedRV"):
         remedy = "Leave out the rows that are partly missing, or mask them whole."
-    elif law.is_a("WishartRV") and default_step(law) is None:
+    elif distribution.is_a("WishartRV") and default_step(distribution) is None:
         remedy = "Use pm.LKJCholeskyCov, or PyMC 6, which has a transform for it."
     else:
         remedy = "Keep that distribution's default transform, or set it as `default_transform`."
@@ -183,17 +184,23 @@ def _loses_dimensions(model: pm.Model, rv: Variable) -> bool:
     return math.prod(value_shape(model, rv)) != math.prod(fixed_shape(rv))
 
 
-def _note_wall(model: pm.Model, name: str, law: Law, steps: list[Any], report: Report) -> None:
+def _note_boundary(
+    model: pm.Model, name: str, distribution: Distribution, steps: list[Any], report: Report
+) -> None:
     """Say so where the density is zero on part of the sampled space. Its integral is right."""
     # PyMC 5 bounds each correlation alone, which leaves matrices that are not positive definite.
-    is_boxed = law.is_a("LKJCorrRV") and not law.is_on_surface and fixed_shape(law.variable)[-1] > 1
+    is_boxed = (
+        distribution.is_a("LKJCorrRV")
+        and not distribution.is_on_surface
+        and fixed_shape(distribution.variable)[-1] > 1
+    )
     if is_boxed and not model.check_bounds:
         report.warn(
             "unchecked-bounds",
             f"With check_bounds=False, '{name}' is not held to positive definite matrices, so "
             "its prior is not normalised. Build the model with check_bounds=True.",
         )
-    is_untransformed = not steps and default_step(law) is not None
+    is_untransformed = not steps and default_step(distribution) is not None
     if is_boxed or is_untransformed or "SumTo1" in map(class_name, steps):
         report.note(
             "wider-than-support",

@@ -7,12 +7,12 @@ import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms as tr
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.model.priors import Report, audit_priors, probe
-from tests.model.priors.helpers import audit, build, cases, dims, noted, warned
+from tests.findings import codes, warning_codes
+from tests.model.priors.helpers import audit, build, cases, dims
 
 DATA = np.array([0.3, 0.0, 1.2, 0.7])
 TWO_PAIRS = np.kron(np.eye(2, dtype=int), [[0, 1], [1, 0]])
@@ -72,8 +72,8 @@ def test_an_improper_prior_is_refused_by_name_unless_allowed(define):
         audit(define)
     result = audit(define, allow_improper=True)
     assert tuple(result.improper) in (("x",), ("inner::x",))
-    assert not warned(result)
-    assert any("only ratios" in note for note in noted(result))
+    assert not warning_codes(result)
+    assert "improper-prior" in codes(result)
 
 
 def clipped(size):
@@ -128,70 +128,6 @@ REFUSED = {
 def test_a_model_with_no_usable_integral_is_refused(define, cause):
     with pytest.raises(EvidenceError, match=f"'x.*{cause}"):
         audit(define, allow_improper=True)
-
-
-@pytest.mark.parametrize(
-    "define",
-    [
-        lambda: pm.Potential("x", -(pm.Normal("m") ** 2)),
-        lambda: pm.CustomDist("x", logp=lambda value: -(value**2) / 2),
-        lambda: pm.CustomDist("x", logp=lambda value: -value, transform=tr.log),
-        lambda: pm.CustomDist("x", logp=lambda value: value[0], shape=3, transform=tr.simplex),
-        lambda: pm.CustomDist("x", pm.Normal("m"), logp=lambda y, m: -y * m, observed=DATA),
-        lambda: pm.CustomDist("x", dist=lambda size: pm.Normal.dist(size=size), logp=lambda x: -x),
-    ],
-)
-def test_the_users_own_density_gets_a_note_and_no_flag(define):
-    result = audit(define)
-    (note,) = noted(result)
-    assert "'x'" in note
-    assert "constant is yours" in note
-    assert (tuple(result.corrections), warned(result)) == ((), ())
-
-
-def test_a_constant_added_by_hand_is_flagged_as_counted_twice():
-    def define():
-        pm.Normal("x", shape=3, transform=tr.ordered)
-        pm.Potential("orders", pt.gammaln(4.0))
-
-    (warning,) = warned(audit(define))
-    assert "'orders'" in warning
-
-
-def outside_family(log_constant, dtype="floatX"):
-    class ShiftedRV(RandomVariable):
-        name, signature, _print_name = "shifted", "()->()", ("Shifted", "Shifted")
-
-        @classmethod
-        def rng_fn(cls, rng, start, size):
-            return start + rng.exponential(size=size)
-
-    class Shifted(pm.distributions.Distribution):
-        rv_op = ShiftedRV(dtype=dtype)
-
-        @classmethod
-        def dist(cls, start, **kwargs):
-            return super().dist([start], **kwargs)
-
-        def logp(value, start):
-            return pt.switch(value > start, start - value + log_constant, -np.inf)
-
-    return Shifted
-
-
-def test_an_outside_prior_is_checked_by_quadrature():
-    right = audit(lambda: outside_family(0.0)("x", pm.Normal("m"), shape=2))
-    assert not warned(right)
-    assert "confirmed" in noted(right)[0]
-    for family in (outside_family(0.01), outside_family(0.0, "int64")):
-        (warning,) = warned(audit(lambda family=family: family("x", 1.0)))
-        assert "Shifted distribution of 'x'" in warning
-
-
-def test_an_outside_likelihood_is_noted():
-    result = audit(lambda: outside_family(0.0)("x", pm.Normal("m"), observed=DATA))
-    assert not warned(result)
-    assert "as its author wrote it" in noted(result)[0]
 
 
 def test_a_marginalised_model_is_silent():

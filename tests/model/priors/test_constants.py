@@ -9,14 +9,15 @@ from scipy.integrate import quad
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.model.priors.constants import lkj_log_normaliser
 from pymc_hybrid.model.priors.probe import evaluate, python_only
-from tests.model.priors.helpers import IS_PYMC_5, PATH, RING, audit, build, total, warned
+from tests.findings import message, warning_codes
+from tests.model.priors.helpers import IS_PYMC_5, PATH, RING, audit, build, total
 
 WEIGHTED = RING * np.add.outer(np.arange(4), np.arange(4)) / 2
 
 
 def corrected_logp(define, value):
     result = audit(define)
-    assert not warned(result)
+    assert not warning_codes(result)
     with python_only():
         return evaluate(pm.logp(build(define)["x"], value).sum())[0] + total(result)
 
@@ -56,7 +57,7 @@ def test_scales_with_a_random_negative_share_are_flagged():
     result = audit(
         lambda: pm.LKJCholeskyCov("x", n=2, eta=2.0, sd_dist=pm.Normal.dist(pm.Normal("m")))
     )
-    assert "`sd_dist` of 'x' positive may vary with 'm'" in warned(result)[0]
+    assert "'m'" in message(result, "varying-prior-mass")
 
 
 def test_an_observed_lkj_is_corrected_like_a_free_one():
@@ -118,5 +119,5 @@ def test_a_faulty_density_inside_a_mixture_is_flagged():
         pm.Mixture("x", [0.5, 0.5], components)
 
     result = audit(define)
-    assert "CAR density in 'x'" in warned(result)[0]
+    assert "'x'" in message(result, "unknown-prior-mass")
     assert not result.corrections

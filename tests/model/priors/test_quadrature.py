@@ -1,36 +1,40 @@
-import math
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_hybrid.model.priors.quadrature import log_order_probability
+from pymc_hybrid.model.priors.importance import Proposal
+from pymc_hybrid.model.priors.mass import IncomputableError
+from pymc_hybrid.model.priors.quadrature import add_up, integrate
+
+FAMILIES = [stats.norm, stats.cauchy, stats.uniform, stats.expon, stats.laplace, stats.arcsine]
 
 
-def by_row(distribution):
-    return lambda points: distribution.logcdf(points[:, None, None])
+@given(st.sampled_from(FAMILIES), st.floats(-1000, 1000), st.floats(-4, 4))
+def test_a_density_is_integrated_at_any_place_and_scale(family, place, log_scale):
+    scale = 10**log_scale * np.array([1, 3])
+    density = family(place * scale, scale)
+    anchors = density.ppf([[0.3], [0.6]])
+    mass, error = integrate(lambda x: density.logpdf(x) + np.log([1, 5]), anchors)
+    assert (np.abs(mass - [1, 5]) < 4 * error + 1e-6).all()
+    assert (error < 1e-3 * mass).all()
+    assert integrate(density.logpdf, anchors, anchors)[0] == pytest.approx(0.3, rel=1e-4)
 
 
-@given(st.lists(st.floats(0.01, 100), min_size=2, max_size=6))
-def test_exponentials_match_their_closed_form(rates):
-    rates = np.array(rates)
-    # The smallest of those that are left is each one with odds of its rate.
-    truth = np.log(rates / rates[::-1].cumsum()[::-1]).sum()
-    found, error = log_order_probability(by_row(stats.expon(scale=1 / rates)))
-    assert abs(found - truth) < error + 1e-5
-    assert error < 2e-3
+def test_mass_that_is_out_of_reach_shows_in_the_error():
+    origin = np.zeros((1, 1))
+    for mass, error in (integrate(np.zeros_like, origin), add_up(stats.geom(1e-3).logpmf, origin)):
+        assert error > mass
+    assert add_up(stats.poisson(7).logpmf, origin)[0] == pytest.approx(1)
 
 
-@given(st.floats(-6, 6), st.floats(-6, 6), st.floats(0.01, 100))
-def test_two_normals_match_their_closed_form_at_any_scale(gap, log_scale, ratio):
-    sigma = 10**log_scale * np.array([1, ratio])
-    mu = 1000 * sigma[0] + np.array([0, gap * math.hypot(*sigma)])
-    found, _ = log_order_probability(by_row(stats.norm(mu, sigma)))
-    assert found == pytest.approx(stats.norm.logcdf(gap), abs=1e-3)
-
-
-def test_many_heavy_tailed_variables_above_a_bound():
-    found, _ = log_order_probability(by_row(stats.cauchy(np.zeros(20))), lower=0.0)
-    assert found == pytest.approx(-math.lgamma(21) - 20 * math.log(2), abs=1e-6)
+@pytest.mark.slow
+def test_importance_sampling_covers_heavy_tails_and_knows_when_it_has_failed():
+    rng = np.random.default_rng(0)
+    proposal = Proposal(rng.standard_cauchy((2000, 2)))
+    mass = proposal.mass_of(lambda x: stats.cauchy.logpdf(x).sum(axis=1) + 2, rng)
+    assert mass.log_value == pytest.approx(2, abs=4 * mass.mcse)
+    assert mass.mcse < 0.002
+    with pytest.raises(IncomputableError):
+        proposal.mass_of(lambda x: -((x - 300) ** 2).sum(axis=1), rng)

@@ -11,7 +11,9 @@ from scipy import stats
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.model.priors import audit_priors
-from tests.model.priors.helpers import audit, cases, dims, dims_transforms, noted, total, warned
+from tests.findings import codes, message, warning_codes
+from tests.model.fits import dataset
+from tests.model.priors.helpers import assert_corrected, audit, cases, dims, dims_transforms, total
 
 PHI = stats.norm.cdf
 EXCHANGEABLE = 0.5 * np.eye(3) + 0.5
@@ -186,6 +188,11 @@ SHARES = {
     "log": (lambda: normal(transform=tr.log), 1 / 2),
     "log, batched": (lambda: normal([0, 1], transform=tr.log), PHI(1) / 2),
     "log, random scale": (lambda: normal(0, pm.HalfNormal("s"), transform=tr.log), 1 / 2),
+    "log, discrete scale": (lambda: normal(0, 1 + pm.Poisson("n", 1), transform=tr.log), 1 / 2),
+    "log, impossible level": (
+        lambda: normal(pt.eq(pm.Categorical("n", [0.5, 0, 0.5]), 1), transform=tr.log),
+        1 / 2,
+    ),
     "log on log": (lambda: pm.HalfNormal("x", transform=tr.log), 2 * PHI(-1)),
     "log, no distribution function": (
         lambda: pm.SkewNormal("x", alpha=1, transform=tr.log),
@@ -222,14 +229,17 @@ SHARES = {
 }
 
 
-@pytest.mark.parametrize(("define", "share"), **cases(SHARES))
+QUICK = {"ordered", "ordered, random parents", "unequal means", "log, batched", "bounded Flat"}
+QUICK |= {"log, no distribution function", "own transform"}
+
+
+@pytest.mark.parametrize(("define", "share"), **cases(SHARES, QUICK))
 def test_the_reachable_share_is_corrected(define, share):
     result = audit(define)
     (correction,) = result.corrections
-    assert not warned(result)
+    assert_corrected(result, -math.log(share))
     assert not result.improper
-    assert correction.mcse < 0.005
-    assert total(result) == pytest.approx(-math.log(share), abs=1e-4 + 4 * correction.mcse)
+    assert correction.finding.code == "prior-renormalised"
     assert "x'" in correction.finding.message
     assert f"{correction.log_value:+.4f}" in correction.finding.message
 
@@ -264,36 +274,51 @@ WHOLE = {
 }
 
 
-@pytest.mark.parametrize("define", **cases(WHOLE))
+@pytest.mark.parametrize("define", **cases(WHOLE, {"softplus", "random bounds", "derived", "dims"}))
 def test_a_transform_that_reaches_everything_is_silent(define):
     result = audit(define)
-    assert (tuple(result.corrections), warned(result), noted(result)) == ((), (), ())
+    assert not result.corrections + result.findings
 
 
+VARYING = "varying-prior-mass"
 FLAGGED = {
-    "order, random means": (lambda: ordered(pm.Normal("m", shape=2)), "vary with 'm'"),
-    "order, random scale": (lambda: ordered([-1, 1], pm.HalfNormal("m")), "vary with 'm'"),
+    "rare level": (lambda: normal(-2 * pm.Bernoulli("m", 1e-6), transform=tr.log), VARYING),
+    "rare pair of levels": (
+        lambda: normal(
+            pm.Bernoulli("m", 1e-6) * (1 - pm.Bernoulli("n", 1 - 1e-6)), transform=tr.log
+        ),
+        VARYING,
+    ),
+    "rare count": (lambda: ordered(pt.eq(pm.Poisson("m", 0.1), 9) * np.arange(2)), VARYING),
+    "rare category": (
+        lambda: normal(
+            pt.constant([0, 1, 0])[pm.Categorical("m", [0.5, 1e-9, 0.5])], transform=tr.log
+        ),
+        VARYING,
+    ),
+    "order, random means": (lambda: ordered(pm.Normal("m", shape=2)), VARYING),
+    "order, random scale": (lambda: ordered([-1, 1], pm.HalfNormal("m")), VARYING),
     "order, vague random scale": (
         lambda: ordered([-1, 1], pm.Gamma("m", 1e-4, 1e-4) ** -0.5),
-        "vary with 'm'",
+        VARYING,
     ),
     "order, discrete parent": (
         lambda: ordered(pt.switch(pm.DiscreteUniform("m", 100, 200) > 150, [0, 1], [0, 0])),
-        "vary with 'm'",
+        VARYING,
     ),
     "order, random covariance": (
         lambda: pm.MvNormal("x", [0, 1], pm.HalfNormal("m") * np.eye(2), transform=tr.ordered),
-        "vary with 'm'",
+        VARYING,
     ),
-    "log, random mean": (lambda: normal(pm.Normal("m"), transform=tr.log), "vary with 'm'"),
+    "log, random mean": (lambda: normal(pm.Normal("m"), transform=tr.log), VARYING),
     "interval, wide random mean": (
         lambda: normal(pm.Normal("m", 0, 1000), transform=tr.Interval(-1000, 1000)),
-        "vary with 'm'",
+        VARYING,
     ),
-    "random bound": (random_bound, "vary with 'm'"),
+    "random bound": (random_bound, VARYING),
     "order too rare to count": (
         lambda: pm.MvNormal("x", [4, -4], np.eye(2), transform=tr.ordered),
-        "too small",
+        "unknown-prior-mass",
     ),
     "order, custom vector": (
         lambda: pm.CustomDist(
@@ -303,26 +328,37 @@ FLAGGED = {
             signature="(k)->(k)",
             transform=tr.ordered,
         ),
-        "may already allow",
+        "unknown-prior-mass",
     ),
     "order after simplex": (
         lambda: pm.Dirichlet("x", np.ones(3), transform=tr.ordered),
-        "unconstrained coordinates",
+        "ordered-coordinates",
     ),
-    "two to one": (lambda: pm.HalfNormal("x", default_transform=Square()), "one-to-one"),
-    "wrong Jacobian": (lambda: normal(transform=SinhWithoutJacobian()), "log_jac_det"),
+    "two to one": (lambda: pm.HalfNormal("x", default_transform=Square()), "faulty-transform"),
+    "wrong Jacobian": (lambda: normal(transform=SinhWithoutJacobian()), "faulty-transform"),
     "own surface": (
         lambda: pm.ZeroSumNormal("x", shape=3, default_transform=DropLast()),
-        "not PyMC's",
+        "unknown-prior-mass",
     ),
 }
 
 
-@pytest.mark.parametrize(("define", "cause"), **cases(FLAGGED))
-def test_what_is_not_a_known_constant_is_flagged(define, cause):
-    (warning,) = warned(audit(define))
-    assert cause in warning
-    assert "'x'" in warning
+@pytest.mark.parametrize(
+    ("define", "code"), **cases(FLAGGED, {"rare level", "log, random mean", "wrong Jacobian"})
+)
+def test_what_is_not_a_known_constant_is_flagged(define, code):
+    result = audit(define)
+    assert warning_codes(result) == [code]
+    assert "'x'" in message(result, code)
+    assert code != VARYING or "'m'" in message(result, code)
+
+
+def test_a_mass_that_varies_only_where_the_posterior_lies_is_flagged():
+    def define():
+        normal(pt.switch(pm.Normal("m") > 6, -2, 0), transform=tr.log)
+
+    posterior = dataset({"m": np.r_[np.zeros(37), 6.5, np.zeros(62)]})
+    assert warning_codes(audit(define, posterior=posterior)) == [VARYING]
 
 
 def test_an_order_after_a_constraint_counts_the_free_coordinates():
@@ -370,12 +406,12 @@ def test_a_transform_with_no_integral_is_refused(define, cause):
         lambda: pm.Dirichlet("x", np.ones(3), default_transform=tr.SumTo1()),
     ],
 )
-def test_a_wall_is_only_noted(define):
+def test_a_boundary_of_the_support_is_only_noted(define):
     result = audit(define)
-    assert (tuple(result.corrections), warned(result)) == ((), ())
-    assert "larger than its support" in noted(result)[0]
+    assert (result.corrections, codes(result)) == ([], ["wider-than-support"])
 
 
+@pytest.mark.slow
 def test_bambi_thresholds_get_the_probability_of_their_order():
     bambi, pandas = pytest.importorskip("bambi"), pytest.importorskip("pandas")
     rng = np.random.default_rng(0)
@@ -387,5 +423,5 @@ def test_bambi_thresholds_get_the_probability_of_their_order():
     mu, sigma = (part.eval() for part in pymc_model["threshold"].owner.inputs[2:])
     share = (np.diff(rng.normal(mu, sigma, size=(400_000, 3))) > 0).all(axis=1).mean()
     result = audit_priors(pymc_model, allow_improper=False, rng=rng)
-    assert not warned(result)
+    assert not warning_codes(result)
     assert total(result) == pytest.approx(-math.log(share), abs=0.003)

@@ -14,11 +14,26 @@ from pytensor.graph.traversal import ancestors
 # Ops are matched by class name: many are private, and some exist in one generation only.
 _RELABELLING = ("DimShuffle", "Transpose", "SpecifyShape")
 _SHAPE_ONLY = ("Shape", "Shape_i")
+# PyMC derives the right density through these: they are one-to-one on the whole line,
+_MONOTONE = ("Add", "Sub", "Neg", "Mul", "TrueDiv", "Exp", "Expm1", "Sigmoid", "Softplus", "Tanh")
+# or they only move entries about or accumulate them.
+_STRUCTURAL = (
+    *(*_RELABELLING, "Reshape", "Join", "MakeVector", "Alloc", "CumOp", "Scan", "IfElse"),
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "IncSubtensor", "CheckAndRaise"),
+    *("Identity", "Second", "Switch"),
+)
+# The families whose distribution functions the tests hold against their densities. Those of Wald
+# and DiscreteUniform are wrong in PyMC 5, so no other is taken on trust.
+TRUSTED_CDFS = (
+    *("NormalRV", "HalfNormalRV", "LogNormalRV", "ExponentialRV", "GammaRV", "WeibullBetaRV"),
+    *("StudentTRV", "CauchyRV", "LogisticRV", "PoissonRV", "NegBinomialRV"),
+)
 # These send a whole interval to one value.
 _FLATTENING = (
     *("Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Sign"),
     *("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero"),
 )
+_COMPARISONS = ("GT", "GE", "LT", "LE")
 
 
 class Author(Enum):
@@ -27,20 +42,21 @@ class Author(Enum):
     PYMC = auto()
     DERIVED = auto()  # PyMC works the density out from a graph of other distributions.
     USER = auto()  # CustomDist(logp=...)
-    OTHER = auto()  # A Distribution subclass from outside PyMC.
+    THIRD_PARTY = auto()  # A Distribution subclass from outside PyMC.
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class Distribution:
     """A distribution, with those inside it: components, an ``init_dist``, an ``sd_dist``."""
 
     variable: Variable
     op: Any  # For `pymc.dims`, the ordinary op that it wraps.
     author: Author
-    parts: tuple["Law", ...]
-    flattened: bool = False  # Whether a derived law clips or rounds its parts.
+    parts: tuple["Distribution", ...]
+    flattened: bool = False  # Whether a derived distribution clips or rounds its parts.
+    operations: tuple[Any, ...] = ()  # All that a derived distribution does to its parts.
 
-    def walk(self) -> Iterator["Law"]:
+    def walk(self) -> Iterator["Distribution"]:
         yield self
         for part in self.parts:
             yield from part.walk()
@@ -49,12 +65,17 @@ class Law:
         return is_a(self.op, *class_names)
 
     @property
+    def before_imputation(self) -> "Distribution":
+        """Imputation splits one distribution between an observed and a free variable."""
+        return self.parts[0] if self.is_a("PartialObservedRV") else self
+
+    @property
     def family(self) -> str:
         return str(getattr(self.op, "_print_name", (type(self.op).__name__,))[0])
 
     @property
     def ndim_supp(self) -> int:
-        return max(getattr(law.op, "ndim_supp", None) or 0 for law in self.walk())
+        return max(getattr(distribution.op, "ndim_supp", None) or 0 for distribution in self.walk())
 
     @property
     def is_discrete(self) -> bool:
@@ -66,7 +87,7 @@ class Law:
 
     @property
     def has_atoms(self) -> bool:
-        """Whether this law itself puts mass on single values."""
+        """Whether this distribution itself puts mass on single values."""
         is_pinned = self.is_a("CensoredRV", "DimCensoredRV", "DiracDeltaRV")
         return is_pinned or self.is_discrete or self.flattened
 
@@ -79,13 +100,35 @@ class Law:
 
     @property
     def is_drawable(self) -> bool:
+        # PyMC's draws from CAR do not have CAR's covariance.
         return not any(
-            law.is_flat or law.is_a("ICARRV", "PolyaGammaRV") or law.author is Author.USER
-            for law in self.walk()
+            part.is_flat
+            or part.is_a("ICARRV", "CARRV", "PolyaGammaRV")
+            or part.author is Author.USER
+            for part in self.walk()
         )
 
+    @property
+    def is_users(self) -> bool:
+        """Whether any of its density is a CustomDist's ``logp``."""
+        return any(part.author is Author.USER for part in self.walk())
 
-def read_law(variable: Variable, named: Collection[Variable]) -> Law:
+    @property
+    def is_verified(self) -> bool:
+        """Whether its density is known to be normalised, provided that those of its parts are."""
+        if self.author in (Author.USER, Author.THIRD_PARTY):
+            return False
+        if self.flattened or self.is_a("TruncatedRV", "CensoredRV", "DimCensoredRV"):
+            others = [op for op in self.operations if not is_a(op, *_FLATTENING, *_COMPARISONS)]
+            has_cdf = all(part.is_a(*TRUSTED_CDFS) for part in self.parts)
+            return has_cdf and all(is_a(op, *_STRUCTURAL, *_MONOTONE, "Cast") for op in others)
+        # A Jacobian is wrong for a mass function, and counts too many dimensions on a surface.
+        has_jacobian = not any(part.is_discrete or part.is_on_surface for part in self.walk())
+        harmless = (*_STRUCTURAL, *_MONOTONE, "Cast") if has_jacobian else _STRUCTURAL
+        return all(is_a(op, *harmless) for op in self.operations)
+
+
+def read_distribution(variable: Variable, named: Collection[Variable]) -> Distribution:
     """Read a variable's distribution. ``named`` are the model's variables: parents, not parts."""
     variable = _unwrap(variable, ())
     node = variable.owner
@@ -94,7 +137,7 @@ def read_law(variable: Variable, named: Collection[Variable]) -> Law:
     author = _author(op_type)
     inner = [_unwrap(source, named) for source in node.inputs]
     inner = [source for source in inner if source not in named and _is_random(source)]
-    flattened = False
+    flattened, operations = False, []
     if is_a(op, "TruncatedRV"):
         inner = [op.base_rv_op.make_node(*node.inputs[:-2]).default_output()]
     elif author is Author.DERIVED:
@@ -105,7 +148,14 @@ def read_law(variable: Variable, named: Collection[Variable]) -> Law:
         others = {other for other in named if other is not graph}
         inner += _sources([graph], others)
         flattened = _flattens(graph, others)
-    return Law(variable, op, author, tuple(read_law(part, named) for part in inner), flattened)
+        if not is_a(op, "MarginalFiniteDiscreteRV"):
+            operations = [
+                getattr(each.owner.op, "scalar_op", each.owner.op)
+                for each in _expression([graph], others)
+                if not _is_random(each) and _sources([each], others)
+            ]
+    parts = tuple(read_distribution(part, named) for part in inner)
+    return Distribution(variable, op, author, parts, flattened, tuple(operations))
 
 
 def is_a(instance: object, *class_names: str) -> bool:
@@ -124,7 +174,7 @@ def _author(op_type: type) -> Author:
         density = inspect.getclosurevars(density).nonlocals.get("class_logp", density)
     module = getattr(density, "__module__", None) or ""
     if not module.startswith("pymc."):
-        return Author.OTHER
+        return Author.THIRD_PARTY
     return Author.USER if module.endswith(".custom") else Author.PYMC
 
 
@@ -161,7 +211,8 @@ def _sources(outputs: Iterable[Variable], named: Collection[Variable]) -> list[V
 
 def _flattens(graph: Variable, named: Collection[Variable]) -> bool:
     for variable in _expression([graph], named):
-        scalar_op = getattr(variable.owner.op, "scalar_op", None)
+        op = variable.owner.op
+        scalar_op = None if is_a(op, "CAReduce") else getattr(op, "scalar_op", None)
         if is_a(scalar_op, *_FLATTENING) and _sources([variable], named):
             return True
         if is_a(scalar_op, "Switch"):

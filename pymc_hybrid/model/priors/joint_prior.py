@@ -1,0 +1,104 @@
+"""The joint prior of some variables and their ancestors, on batches of points."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.priors.context import Context
+from pymc_hybrid.model.priors.mass import MIN_HITS, IncomputableError
+from pymc_hybrid.model.priors.probe import (
+    batched,
+    fixed_shape,
+    free_ancestors,
+    free_parents,
+    sampler,
+    value_shape,
+)
+from pymc_hybrid.model.priors.steps import Kind, covers_support, kind_of, split_transform
+
+_MAX_DRAWS, _MAX_ENTRIES = 20_000, 1_000_000  # In one batch.
+
+Draws = list[Array]  # One (n, *shape) array for each variable.
+
+
+class JointPrior:
+    """The prior of the free variables on which ``graphs`` depend, directly or not."""
+
+    def __init__(self, context: Context, graphs: Sequence[Variable]) -> None:
+        self.rng, self._model = context.rng, context.model
+        self.variables = free_ancestors(self._model, graphs)
+        self.shapes = {rv: fixed_shape(rv) for rv in self.variables}
+        self.size = sum(map(math.prod, self.shapes.values()))
+        self._distributions = [context.distributions[rv] for rv in self.variables]
+        self._steps = [split_transform(self._model.rvs_to_transforms[rv]) for rv in self.variables]
+        self.is_narrowed = [
+            not covers_support(*pair) for pair in zip(self._distributions, self._steps, strict=True)
+        ]
+
+    @property
+    def is_hierarchical(self) -> bool:
+        return any(free_parents(self._model, rv.owner.inputs) for rv in self.variables)
+
+    @property
+    def is_on_real_space(self) -> bool:
+        """Whether its mass is the integral of ``from_points``' density over all points."""
+        is_periodic = any(kind_of(step) is Kind.CIRCULAR for each in self._steps for step in each)
+        return not is_periodic and not any(each.is_discrete for each in self._distributions)
+
+    def draw(self) -> Draws:
+        """Draw a batch, and keep the draws that are defined and that their transforms reach."""
+        if not all(each.is_drawable for each in self._distributions):
+            raise IncomputableError("the prior cannot be drawn from")
+        draws = self._sampler()
+        returned = self._backward(*self._forward(*draws)) if any(self.is_narrowed) else draws
+        keep = np.ones(len(draws[0]), dtype=bool)
+        for i, values in enumerate(draws):
+            is_kept = np.isclose(returned[i] if self.is_narrowed[i] else values, values, rtol=1e-4)
+            keep &= is_kept.reshape(len(keep), -1).all(axis=1)
+        return [each[keep] for each in draws]
+
+    def log_density(self, draws: Draws) -> Array:
+        """PyMC's log density, with no Jacobian."""
+        return self._backward(*self._forward(*draws))[-2]
+
+    def to_points(self, draws: Draws) -> Array:
+        """The (n, d) points of unconstrained space."""
+        return np.hstack([each.reshape(len(each), -1) for each in self._forward(*draws)])
+
+    def from_points(self, points: Array) -> tuple[Draws, Array]:
+        """The variables' values, and PyMC's log density in unconstrained space."""
+        shapes = self._value_shapes.values()
+        columns = np.split(points, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
+        *draws, _, log_density = self._backward(
+            *(each.reshape(-1, *shape) for each, shape in zip(columns, shapes, strict=True))
+        )
+        return draws, log_density
+
+    @cached_property
+    def _sampler(self) -> Callable[[], Draws]:
+        n_draws = max(MIN_HITS, min(_MAX_DRAWS, _MAX_ENTRIES // self.size))
+        return sampler([], self.variables, n_draws, int(self.rng.integers(2**31)))
+
+    @cached_property
+    def _value_shapes(self) -> dict[Variable, tuple[int, ...]]:
+        model = self._model
+        return {model.rvs_to_values[rv]: value_shape(model, rv) for rv in self.variables}
+
+    @cached_property
+    def _forward(self) -> Callable[..., list[Array]]:
+        transforms = self._model.rvs_to_transforms
+        mapped = [
+            transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv
+            for rv in self.variables
+        ]
+        return batched(self.shapes, mapped)
+
+    @cached_property
+    def _backward(self) -> Callable[..., list[Array]]:
+        constrained = self._model.replace_rvs_by_values(self.variables)
+        densities = [self._model.logp(self.variables, jacobian=each) for each in (False, True)]
+        return batched(self._value_shapes, [*constrained, *densities])
