@@ -143,6 +143,7 @@ def test_a_marginalised_model_is_silent():
     assert audit_priors(model, allow_improper=False, rng=rng) == Report()
 
 
+@pytest.mark.slow
 def test_the_audit_is_seeded_and_leaves_the_model_as_it_was():
     def define():
         pm.MvNormal("x", [0, 1], np.eye(2), transform=tr.ordered)

@@ -45,6 +45,7 @@ def test_lkj_is_normalised_at_the_identity(n, eta):
         (lambda: pm.Uniform.dist(-1, 4), stats.uniform(0, 4)),
     ],
 )
+@pytest.mark.slow
 def test_lkj_cholesky_is_normalised_on_positive_scales(scales, truth):
     found = corrected_logp(
         lambda: pm.LKJCholeskyCov("x", n=3, eta=2.0, sd_dist=scales()),

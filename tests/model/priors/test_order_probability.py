@@ -13,6 +13,7 @@ def by_row(distribution):
     return lambda points: distribution.logcdf(points[:, None, None])
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(0.01, 100), min_size=2, max_size=6))
 def test_exponentials_match_their_closed_form(rates):
     rates = np.array(rates)

@@ -100,7 +100,8 @@ def test_a_constant_mass_is_corrected(define, log_mass):
     assert_corrected(audit(define), -log_mass)
 
 
-@pytest.mark.parametrize("observed", [pytest.param(None, marks=pytest.mark.slow), DATA])
+@pytest.mark.slow
+@pytest.mark.parametrize("observed", [None, DATA])
 def test_a_truncated_wald_has_the_density_that_scipy_gives(observed):
     def define():
         pm.Truncated("x", pm.Wald.dist(1.5, 2), 1, 3, shape=50, observed=observed)
@@ -174,6 +175,7 @@ def test_a_mass_that_no_constant_mends_is_flagged(define, code):
     assert "'x'" in message(result, code)
 
 
+@pytest.mark.slow
 def test_a_third_party_density_is_noted():
     prior = audit(lambda: third_party(0.0)("x", pm.HalfNormal("m"), shape=2))
     assert (prior.corrections, codes(prior)) == ([], ["third-party-prior"])
@@ -201,7 +203,7 @@ USERS = {
 }
 
 
-@pytest.mark.parametrize(("define", "is_normalised"), **cases(USERS))
+@pytest.mark.parametrize(("define", "is_normalised"), **cases(USERS, {"binary", "no coefficient"}))
 def test_the_users_own_density_is_noted_and_left_as_it_is(define, is_normalised):
     result = audit(define)
     assert (result.corrections, codes(result)) == ([], ["custom-density"])
