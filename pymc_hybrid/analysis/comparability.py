@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from itertools import combinations
+from itertools import combinations, starmap
 from typing import Any, NamedTuple
 
-from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
-from pymc_hybrid.core.fingerprint import count_observations
+from pymc_hybrid.core.same_data import refuse_different_data, wrong_jacobians
 from pymc_hybrid.result.evidence import Evidence
 
 Results = Mapping[Any, Evidence]
@@ -29,36 +28,25 @@ def check_comparable(
     """Refuse models of different data, and return what else may keep a ratio from being right."""
     doubts = list(_unshared_improper_priors(results))
     if not allow_different_data:
-        _refuse_different_data(results)
+        provenances = {name: each._record.provenance for name, each in results.items()}
+        refuse_different_data(provenances)
+        doubts += starmap(Doubt, wrong_jacobians(provenances))
         doubts += _reordered_data(results)
     if not allow_unknown_constants:
         doubts += _unshared_constants(results)
     return doubts
 
 
-def _refuse_different_data(results: Results) -> None:
-    # Plain arrays carry no fingerprint, and so can be compared with anything.
-    models_by_data: dict[str, list[str]] = {}
-    for name, result in results.items():
-        if fingerprint := result._record.provenance.data_fingerprint:
-            models_by_data.setdefault(fingerprint, []).append(repr(name))
-    if len(models_by_data) > 1:
-        groups = " against ".join(
-            f"{', '.join(names)} ({count_observations(fingerprint)} values)"
-            for fingerprint, names in models_by_data.items()
-        )
-        raise EvidenceError(
-            f"The models were fitted to different observed data: {groups}. Evidences are "
-            "comparable only for the same observations on the same scale, so look for dropped rows "
-            "or a transformed response, and refit. If the data differ only in their coding, pass "
-            "allow_different_data=True."
-        )
-
-
 def _reordered_data(results: Results) -> Iterator[Doubt]:
-    orders = {name: set(each._record.provenance.data_orders) for name, each in results.items()}
-    known = [name for name in orders if orders[name]]
-    pairs = [(a, b) for a, b in combinations(known, 2) if orders[a].isdisjoint(orders[b])]
+    known = {name: each._record.provenance for name, each in results.items()}
+    pairs = [
+        (a, b)
+        for (a, first), (b, second) in combinations(known.items(), 2)
+        if first.data_fingerprint == second.data_fingerprint
+        and first.data_orders
+        and second.data_orders
+        and set(first.data_orders).isdisjoint(second.data_orders)
+    ]
     if pairs:
         first, second = pairs[0]
         finding = Finding.warning(

@@ -189,21 +189,8 @@ def compare(
 
     log_evidence = np.array([result.log_evidence for result in results.values()])
     mcse = np.array([result.mcse for result in results.values()])
-    order = np.argsort(-log_evidence, kind="stable")
-    log_bf, log_bf_mcse = log_evidence - log_evidence[order[0]], np.hypot(mcse, mcse[order[0]])
-    log_bf_mcse[order[0]] = 0.0
-    table = pd.DataFrame(
-        {
-            "rank": np.argsort(order),
-            "log_evidence": log_evidence,
-            "mcse": mcse,
-            "log_bf": log_bf,
-            "log_bf_mcse": log_bf_mcse,
-            "weight": softmax(log_bf + log_prior),
-            "reliable": [each.reliable and name not in doubted for name, each in results.items()],
-        },
-        index=pd.Index(list(results), tupleize_cols=False),
-    ).iloc[order]
+    reliable = [each.reliable and name not in doubted for name, each in results.items()]
+    table = rank_models(list(results), log_evidence, mcse, log_prior, reliable)
 
     for doubt in doubts:
         warnings.warn(doubt.finding.message, EvidenceWarning, stacklevel=2)
@@ -215,6 +202,27 @@ def compare(
             stacklevel=2,
         )
     return table
+
+
+def rank_models(
+    names: list[Any], log_evidence: Array, mcse: Array, log_prior: Array, reliable: Sequence[bool]
+) -> pd.DataFrame:
+    """Lay out the table that :func:`compare` describes."""
+    order = np.argsort(-log_evidence, kind="stable")
+    log_bf, log_bf_mcse = log_evidence - log_evidence[order[0]], np.hypot(mcse, mcse[order[0]])
+    log_bf_mcse[order[0]] = 0.0
+    return pd.DataFrame(
+        {
+            "rank": np.argsort(order),
+            "log_evidence": log_evidence,
+            "mcse": mcse,
+            "log_bf": log_bf,
+            "log_bf_mcse": log_bf_mcse,
+            "weight": softmax(log_bf + log_prior),
+            "reliable": reliable,
+        },
+        index=pd.Index(names, tupleize_cols=False),
+    ).iloc[order]
 
 
 def _read_fit(name: Any, fit: Any) -> Evidence:

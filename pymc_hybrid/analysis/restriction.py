@@ -1,0 +1,223 @@
+"""The evidence of a model nested in the one that was sampled."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_hybrid.analysis import masses
+from pymc_hybrid.analysis.masses import Mass
+from pymc_hybrid.analysis.regions import Region, Where, apply
+from pymc_hybrid.analysis.study import Solved, Study, open_study, unfolded
+from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
+from pymc_hybrid.core.finding import Finding
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.options import RandomSeed
+from pymc_hybrid.result.evidence import Evidence
+
+if TYPE_CHECKING:
+    from pymc_hybrid.model.editing.variants import Variant
+
+# A prime, which no variable's own axis is likely to have for its length.
+N_TRIAL_POINTS = 101
+
+
+def restrict(
+    idata: Any,
+    *,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    where: Where | None = None,
+    model: Any = None,
+    allow_improper: bool = False,
+    log_jacobian: ArrayLike | None = None,
+    target_mcse: float = 0.005,
+    max_evaluations: int | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Evidence:
+    """Compute the log evidence of a nested model, from the fit of the full one.
+
+    No draw need lie near the fixed values or in the region. The result is not stored in ``idata``.
+    The parameters not listed here are those of :func:`compute_log_evidence`, and ``log_jacobian``
+    is by default that of the result stored in ``idata``.
+
+    Parameters
+    ----------
+    fixed : dict, optional
+        Values for free variables, as ``pm.do`` would set them, or for elements such as
+        ``"beta[age]"``. A variable whose scale is then 0 equals its location.
+    where : callable, optional
+        It takes a dict of the variables and Deterministics, each an array with a leading axis of
+        points, and returns a boolean for each point. The prior is cut to that region and
+        renormalised. With ``fixed``, it is the prior of the fixed model.
+
+    Returns
+    -------
+    Evidence
+
+    Raises
+    ------
+    EvidenceError
+        If a name is unknown, a value is outside its prior's support, or the region has no prior
+        mass or depends on an improper prior.
+
+    Warns
+    -----
+    EvidenceWarning
+        Once for each reason not to trust the result.
+
+    Examples
+    --------
+    >>> with model:
+    ...     null = pmh.restrict(idata, fixed={"delta": 0})
+    ...     positive = pmh.restrict(idata, where=lambda p: p["delta"] > 0)
+    >>> pmh.bayes_factor(positive, null)
+    """
+    from pymc_hybrid.model.editing import fixing
+
+    if not (fixed is not None or callable(where)) or not (where is None or callable(where)):
+        raise EvidenceError(
+            'restrict needs `fixed`, such as {"delta": 0}, or a function as `where`, such as '
+            'lambda p: p["delta"] > 0.'
+        )
+    with open_study(
+        idata, model, allow_improper, log_jacobian, target_mcse, max_evaluations, cores, executor,
+        random_seed, progressbar,
+    ) as study:  # fmt: skip
+        fit, variant = study.fit, study.fit.original
+        if fixed is not None:
+            values = fixing.read_fixed(fit, fixed)
+            variant = fixing.fix(fit, values, prune=where is None)
+        # The prior comes first, since most mistakes in a region show there.
+        names = _names_used(variant, where) if where else []
+        prior = _prior_mass(study, variant, where, names) if where else None
+        if fixed is None:
+            solved = study.solve(fit.problem, "the full model")
+        else:
+            draws = unfolded(fit.problem, fit.draws, study.options.stream("labels"))
+            solved = study.solve_variant(variant, [draws], "the fixed model")
+            solved = _adjusted(solved, 0, 0, (_note_fixed(values),))
+        if where and prior:
+            solved = _cut(study, variant, solved, Region(where, variant.readers(names)), *prior)
+        evidence = study.evidence(solved)
+    for message in evidence.warnings:
+        warnings.warn(message, EvidenceWarning, stacklevel=2)
+    return evidence
+
+
+def _names_used(variant: Variant, where: Where) -> list[str]:
+    from pymc_hybrid.model.editing.marginal import Values
+
+    draws = variant.fit.draws[:, variant.columns]
+    values = Values(variant, np.resize(draws, (N_TRIAL_POINTS, draws.shape[1])))
+    try:
+        apply(where, values, N_TRIAL_POINTS)
+    except EvidenceError:
+        raise
+    except Exception as error:
+        shapes = ", ".join(f"'{name}' {each.shape}" for name, each in values.used.items())
+        raise EvidenceError(
+            f"`where` raised {error!r}. It is given NumPy arrays whose first axis runs over "
+            f"{N_TRIAL_POINTS} points ({shapes}), so index them as in p['beta'][:, 0], and join "
+            "conditions with & and |."
+        ) from error
+    return list(values.used)
+
+
+def _prior_mass(
+    study: Study, variant: Variant, where: Where, names: list[str]
+) -> tuple[Mass, Array]:
+    """Return the region's prior mass, and the fit's coordinates on which it depends."""
+    from pymc_hybrid.model.editing.marginal import exact_sampler, marginal_prior, rough_draws
+
+    prior, rng = marginal_prior(variant, names), study.options.stream("prior")
+    region, draws = Region(where, prior.readers(names)), study.fit.draws[:, prior.columns]
+    mass: Mass | None = None
+    if not len(prior.columns):
+        mass = Mass(0.0, 0.0, draws) if region.contains(draws).all() else None
+    elif draw := exact_sampler(prior, rng):
+        mass = masses.by_exact_draws(study, draw, region)
+    if not mass and len(prior.columns):
+        starts = rough_draws(variant, names, rng)[:, prior.columns]
+        solved = study.solve(prior.pose(starts, rng), "the prior")
+        mass = masses.by_weights(study, solved, region) or masses.by_integrating(
+            study, prior, solved, region, np.arange(draws.shape[1]),
+            lambda: draws[region.contains(draws)], "the prior",
+        )  # fmt: skip
+        if mass:
+            doubts = (each for each in solved.estimate.findings if each.is_warning)
+            mass = replace(mass, findings=(*doubts, *mass.findings))
+    if not mass:
+        raise EvidenceError(
+            "The region has no prior mass, or too little to find, so the prior cannot be "
+            "renormalised on it. Check its conditions against the priors' support, and write them "
+            "as comparisons of the arrays that `where` is given. For an equality, use `fixed`."
+        )
+    return mass, prior.columns
+
+
+def _cut(
+    study: Study, variant: Variant, solved: Solved, region: Region, prior: Mass, used: Array
+) -> Solved:
+    """Apply Z(region) = Z × posterior mass / prior mass (Klugkist and Hoijtink, 2007)."""
+    if not len(used):
+        return solved
+    columns = np.flatnonzero(np.isin(variant.columns, used))
+    posterior = masses.by_weights(study, solved, region) or masses.by_integrating(
+        study, variant, solved, region, columns, lambda: prior.points, "the posterior",
+        masses.MAX_POSTERIOR_LEVELS,
+    )  # fmt: skip
+    if not posterior:
+        raise EvidenceError(
+            "The likelihood is zero wherever the region was tried, so the data rule it out. "
+            "Choose a region in which they are possible."
+        )
+    note = Finding.note(
+        "region",
+        f"The prior was cut to a region that holds {_show(prior)} of it and {_show(posterior)} of "
+        "the posterior, and renormalised.",
+    )
+    doubts = [
+        replace(each, message=f"In finding the region's {side} mass: {each.message}")
+        for side, mass in (("prior", prior), ("posterior", posterior))
+        for each in mass.findings
+    ]
+    shift, error = posterior.log_mass - prior.log_mass, math.hypot(posterior.mcse, prior.mcse)
+    return _adjusted(solved, shift, error, (*doubts, note), posterior.n_evaluations)
+
+
+def _show(mass: Mass) -> str:
+    is_plain = mass.log_mass > -700
+    return f"{math.exp(mass.log_mass):.3g}" if is_plain else f"exp({mass.log_mass:.1f})"
+
+
+def _note_fixed(values: Mapping[str, Array]) -> Finding:
+    listed = ", ".join(
+        f"{'part of ' if np.isnan(each).any() else ''}'{name}' at "
+        + " and ".join(f"{x:g}" for x in np.unique(each[~np.isnan(each)])[:5])
+        for name, each in values.items()
+    )
+    return Finding.note("fixed", f"This is the evidence with {listed}.")
+
+
+def _adjusted(
+    solved: Solved, shift: float, error: float, findings: tuple[Finding, ...], cost: int = 0
+) -> Solved:
+    old = solved.estimate
+    estimate = replace(
+        old,
+        log_evidence=old.log_evidence + shift,
+        mcse=math.hypot(old.mcse, error),
+        findings=(*old.findings, *findings),
+    )
+    run = replace(solved.run, estimate=estimate, n_evaluations=solved.run.n_evaluations + cost)
+    return replace(solved, run=run)

@@ -1,0 +1,1 @@
+"""Models derived from the user's: other priors, fixed variables, or the prior alone."""

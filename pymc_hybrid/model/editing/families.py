@@ -1,0 +1,50 @@
+"""Many variants of a model as one density, so that its graph is built once for all of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_hybrid.core.problem import Array, Density
+from pymc_hybrid.model.density import build_density
+from pymc_hybrid.model.editing.rebuild import Edit, rebuild
+from pymc_hybrid.model.editing.variants import Fit, Variant
+from pymc_hybrid.model.model_graphs import ModelGraphs
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Variants numbered from 0, each with a row of ``settings``.
+
+    ``density`` takes points that hold the fit's coordinates and then a setting. A coordinate that
+    a variant has no use for is a standard normal there, which leaves the integral as it is.
+    """
+
+    fit: Fit
+    settings: Array  # (variant, s)
+    variant: Callable[[int], Variant]
+    # These two make `density`, from a symbolic setting. Without an edit there is none.
+    edit: Callable[[Variable], Edit] | None = None
+    terms: Callable[[pm.Model, Variable], Sequence[Variable]] | None = None
+    # The (variant, d) coordinates that are standard normal.
+    unused: Any = False
+
+    @cached_property
+    def density(self) -> Density | None:
+        if self.edit is None:
+            return None
+        setting = pm.Flat.dist(shape=self.settings.shape[1:]).astype("float64")
+        setting.name = "__setting__"
+        model = rebuild(self.fit.model, self.edit(setting), setting=setting).model
+        terms = self.terms and self.terms(model, model.rvs_to_values[setting])
+        probe = np.hstack([self.fit.draws[[0, -1]], self.settings[[0, -1]]])
+        return build_density(ModelGraphs(model, {}, terms), probe)
+
+
+def standard_normal(value: Variable) -> Variable:
+    return -0.5 * (pt.sqr(value) + np.log(2 * np.pi))

@@ -1,0 +1,168 @@
+"""Fix variables, or single elements of them, at given values."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.draws import labels_of
+from pymc_hybrid.model.editing.formulas import formula_terms, uncentring_shifts
+from pymc_hybrid.model.editing.names import name_of, unknown_name
+from pymc_hybrid.model.editing.rebuild import Change, Edit, orphans
+from pymc_hybrid.model.editing.scales import point_of, scale_of
+from pymc_hybrid.model.editing.variants import Fit, Variant
+from pymc_hybrid.model.evaluation.constants import shape_of
+from pymc_hybrid.model.evaluation.graphs import as_tensor, typed_like
+from pymc_hybrid.model.layout import Block
+
+# Each variable's values, with NaN for the elements that stay free.
+Fixed = Mapping[str, Array]
+
+# Settings of a prior's parents at which its support, or its scale, is looked at.
+N_PROBES = 16
+# A value this share of the way to a draw counts as on the edge of the support, as 0 is for a scale.
+EDGE = 1e-12
+
+
+def elements(fit: Fit) -> dict[str, tuple[str, int]]:
+    """Map names such as "beta[age]" to their variable and flat position."""
+    found = {}
+    for block in fit.original.graphs.blocks:
+        shown = Block(block.name, block.shape, block.shape, block.dtype, 0)
+        for position, name in enumerate(shown.coordinate_names(labels_of(fit.model, block))):
+            found[name] = block.name, position
+    return found
+
+
+def shape_in(fit: Fit, name: str) -> tuple[int, ...]:
+    return shape_of(fit.model.named_vars[name]) or ()
+
+
+def read_fixed(fit: Fit, fixed: Any) -> Fixed:
+    """Check the user's values, and lay them out by variable."""
+    if not isinstance(fixed, Mapping):
+        raise EvidenceError(
+            f"`fixed` is a {type(fixed).__name__}. Pass a dict from each variable's name to its "
+            'value, such as {"delta": 0}.'
+        )
+    whole = {rv.name: rv.name for rv in fit.model.free_RVs}
+    if fit.backend:
+        whole |= {n: t.variable for t in formula_terms(fit.backend) for n in (t.name, t.variable)}
+    single = elements(fit)
+    values: dict[str, Array] = {}
+    for key, given in fixed.items():
+        key = name_of(key)
+        if key not in whole and key not in single:
+            raise unknown_name("fixed", key, "a free variable or an element of one", whole)
+        name, where = (whole[key], slice(None)) if key in whole else single[key]
+        array = values.setdefault(name, np.full(shape_in(fit, name), np.nan))
+        array.reshape(-1)[where] = _numbers(key, given, array.shape if key in whole else ())
+    check_support(fit, values)
+    return values
+
+
+def _numbers(name: str, given: Any, shape: tuple[int, ...]) -> Any:
+    try:
+        numbers = np.broadcast_to(np.asarray(given, dtype=float), shape)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if not np.isfinite(numbers).all():
+        raise EvidenceError(
+            f"'{name}' cannot be fixed at {given!r}. Pass one finite number, or as many as fit its "
+            f"shape, {shape}."
+        )
+    return numbers.ravel() if shape else numbers.item()
+
+
+def check_support(fit: Fit, fixed: Fixed) -> None:
+    """Refuse values at which the fixed model is not nested in the fitted one."""
+    for name, values in fixed.items():
+        rv = fit.model.named_vars[name]
+        if rv not in fit.model.free_RVs:
+            continue
+        is_free = np.isnan(values)
+        if is_free.any() and name in fit.problem.provenance.improper_priors:
+            raise EvidenceError(
+                f"The prior of '{name}' is improper, so fixing a part of it changes the evidence "
+                "by an arbitrary factor. Give it a proper prior."
+            )
+        drawn, values = as_tensor(rv), np.nan_to_num(values)
+        is_float = rv.dtype.startswith("float")
+        near = values + EDGE * (drawn - values) if is_float else values
+        trials = [pt.where(is_free, drawn, each).astype(rv.dtype) for each in (values, near)]
+        # A copy that is not the model's, so that only its parents are replaced by their values.
+        prior = rv.owner.clone().outputs[rv.index]
+        densities = [as_tensor(pm.logp(prior, typed_like(x, rv), warn_rvs=False)) for x in trials]
+        found = fit.original.reader(pt.stack([x.sum() for x in densities]))(_probes(fit))
+        if not (found > -np.inf).any() or not (is_float or (values == values.round()).all()):
+            shown = np.array2string(values[~is_free].squeeze(), threshold=6)
+            raise EvidenceError(
+                f"{shown} is outside the support of the prior of '{name}', so a model with that "
+                "value is not nested in this one. Choose a value that the prior allows, or one on "
+                "the edge of those."
+            )
+
+
+def fix(fit: Fit, fixed: Fixed, *, prune: bool = True) -> Variant:
+    """The model with these values, in which a variable whose scale is then zero is its location.
+
+    With ``prune``, the variables that no longer bear on the data are left out. A fixed element
+    keeps its coordinate, which follows its prior and so integrates to one.
+    """
+    changes: dict[str, Change] = {
+        name: partial(masked, np.isfinite(values), np.nan_to_num(values))
+        for name, values in fixed.items()
+    }
+    removed = {name for name, values in fixed.items() if np.isfinite(values).all()}
+    changes |= {name: partial(_constant, fixed[name]) for name in removed}
+    edit = Edit(values=changes)
+    if fit.backend and not uncentring_shifts(fit.backend, fit.model.named_vars).keys().isdisjoint(
+        fixed
+    ):
+        raise EvidenceError(
+            "Bambi samples the intercept of centred predictors and reports that of the raw ones, "
+            "so fixing it has two meanings. Fit the model with center_predictors=False."
+        )
+    without = orphans(fit.model, removed) if prune else set()
+    while True:
+        variant = fit.edit(edit, without=without)
+        has_zero = any((values == 0).any() for values in fixed.values())
+        if not has_zero or not (collapsed := _without_spread(variant)):
+            return variant
+        edit = replace(edit, values={**edit.values, **collapsed})
+
+
+def masked(mask: Any, values: Any, variable: Variable) -> Variable:
+    """``values`` where ``mask`` is true, and the variable elsewhere."""
+    return pt.where(mask, values, as_tensor(variable)).astype(variable.dtype)
+
+
+def _constant(values: Array, variable: Variable) -> Variable:
+    return pt.constant(values.astype(variable.dtype))
+
+
+def _without_spread(variant: Variant) -> dict[str, Change]:
+    """Find the free variables whose scale is zero, and the change that makes each its location."""
+    fit, changes = variant.fit, {}
+    for rv in variant.edited.model.free_RVs:
+        if rv in fit.model.free_RVs or (scale := scale_of(rv)) is None or point_of(rv) is None:
+            continue
+        if not variant.reader(scale)(_probes(fit)[:, variant.columns]).any():
+            changes[rv.name] = partial(_at_point, shape_in(fit, rv.name))
+    return changes
+
+
+def _at_point(shape: tuple[int, ...], rv: Variable) -> Variable:
+    return pt.broadcast_to(as_tensor(point_of(rv)), shape).astype(rv.dtype)
+
+
+def _probes(fit: Fit) -> Array:
+    return fit.draws[:: math.ceil(len(fit.draws) / N_PROBES)]

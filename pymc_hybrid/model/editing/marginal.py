@@ -1,0 +1,98 @@
+"""The variables that a region looks at, and their prior alone."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from pytensor.graph import Variable
+
+from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.editing.forward import prior_sampler
+from pymc_hybrid.model.editing.names import unknown_name
+from pymc_hybrid.model.editing.rebuild import free_ancestors
+from pymc_hybrid.model.editing.variants import Variant
+from pymc_hybrid.model.evaluation.graphs import as_tensor
+
+
+class Values(Mapping[str, Array]):
+    """A model's variables at some points. It notes which are asked for, and computes only those."""
+
+    def __init__(self, variant: Variant, points: Array) -> None:
+        self._variant, self._points = variant, points
+        model = variant.fit.model
+        self._names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
+        self.used: dict[str, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._names:
+            raise unknown_name("where", str(name), "a free variable or a Deterministic", self)
+        if name not in self.used:
+            self.used[name] = self._variant.readers([name])[name](self._points)
+        return self.used[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def marginal_prior(variant: Variant, names: Sequence[str]) -> Variant:
+    """The model of these variables and their ancestors, with no data."""
+    fit = variant.fit
+    data = {rv.name: partial(_data, fit.model.rvs_to_values[rv]) for rv in fit.model.observed_RVs}
+    edit = replace(variant.edit, values={**variant.edit.values, **data})
+    whole = fit.edit(edit)
+    model = whole.edited.model
+    kept = free_ancestors(model, [whole.variables[name] for name in names])
+    # The audit has told the constraints, which are part of the prior, from the likelihood's terms.
+    unknown = dict(fit.problem.provenance.unknown_constants)
+    constraints = {
+        each.name: free_ancestors(model, [each])
+        for each in model.potentials
+        if f"Potential '{each.name}'" not in unknown
+    }
+    while joined := [
+        name for name, above in constraints.items() if name not in kept and above & kept
+    ]:
+        kept = kept.union(joined, *(constraints[name] for name in joined))
+    if improper := sorted(kept.intersection(fit.problem.provenance.improper_priors)):
+        raise EvidenceError(
+            f"The region depends on '{improper[0]}', whose prior is improper, so it has no share "
+            "of the prior's mass. Give that variable a proper prior."
+        )
+    return fit.edit(edit, without=fit.model.named_vars.keys() - kept)
+
+
+def _data(values: Variable, rv: Variable) -> Variable:
+    return as_tensor(values).astype(rv.dtype)
+
+
+def exact_sampler(prior: Variant, rng: np.random.Generator) -> Callable[[], Array] | None:
+    """A function that gives a batch of independent draws, if the prior has one."""
+    model = prior.edited.model
+    return None if model.potentials else prior_sampler(model, prior.graphs, 20000, rng)
+
+
+def rough_draws(variant: Variant, names: Sequence[str], rng: np.random.Generator) -> Array:
+    """Points of the fit, with these variables and their ancestors drawn from ``variant``'s prior.
+
+    Where that cannot be done, the fit's draws stay.
+    """
+    points = variant.fit.draws.copy()
+    try:
+        prior = marginal_prior(variant, names)
+    except EvidenceError:
+        return points
+    if len(prior.columns) and (draw := prior_sampler(prior.edited.model, prior.graphs, 2000, rng)):
+        found = draw()
+        found = found[np.isfinite(found).all(axis=1)]
+        if len(found) > 100:
+            points = np.resize(points, (len(found), points.shape[1]))
+            points[:, prior.columns] = found
+    return points
