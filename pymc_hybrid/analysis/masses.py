@@ -45,7 +45,6 @@ def by_exact_draws(study: Study, draw: Callable[[], Array], region: Region) -> M
     hits, n_hits, n_drawn, spent = [], 0, 0, 0.0
     while len(points := draw()):
         spent += max(points.size, BATCH_VALUES) / MAX_VALUES
-        points = points[~np.isnan(points).any(axis=1)]
         inside = points[region.contains(points)]
         hits += [inside] if n_hits < splitting.N_PARTICLES else []
         n_hits, n_drawn = n_hits + len(inside), n_drawn + len(points)

@@ -137,15 +137,15 @@ def _prior_mass(
     study: Study, variant: Variant, where: Where, names: list[str]
 ) -> tuple[Mass, Array]:
     """Return the region's prior mass, and the fit's coordinates on which it depends."""
-    from pymc_hybrid.model.editing.marginal import exact_sampler, marginal_prior, rough_draws
+    from pymc_hybrid.model.editing.marginal import marginal_prior, prior_sampler, rough_draws
 
     prior, rng = marginal_prior(variant, names), study.options.stream("prior")
     region, draws = Region(where, prior.readers(names)), study.fit.draws[:, prior.columns]
     mass: Mass | None = None
     if not len(prior.columns):
         mass = Mass(0.0, 0.0, draws) if region.contains(draws).all() else None
-    elif draw := exact_sampler(prior, rng):
-        mass = masses.by_exact_draws(study, draw, region)
+    elif not prior.edited.model.potentials:
+        mass = masses.by_exact_draws(study, prior_sampler(prior, rng), region)
     if not mass and len(prior.columns):
         starts = rough_draws(variant, names, rng)[:, prior.columns]
         solved = study.solve(prior.pose(starts, rng), "the prior")

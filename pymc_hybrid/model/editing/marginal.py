@@ -1,6 +1,7 @@
 """The variables that a region looks at, and their prior alone."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,11 +10,13 @@ from pytensor.graph import Variable
 
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.model.editing.forward import prior_sampler
 from pymc_hybrid.model.editing.names import unknown_name
 from pymc_hybrid.model.editing.rebuild import free_ancestors
-from pymc_hybrid.model.editing.variants import Variant
+from pymc_hybrid.model.editing.variants import MIN_STARTS, Variant
 from pymc_hybrid.model.evaluation.graphs import as_tensor
+from pymc_hybrid.model.priors.context import Context
+from pymc_hybrid.model.priors.joint_prior import JointPrior
+from pymc_hybrid.model.priors.probe import python_only
 
 
 class Values(Mapping[str, Array]):
@@ -73,26 +76,34 @@ def _data(values: Variable, rv: Variable) -> Variable:
     return as_tensor(values).astype(rv.dtype)
 
 
-def exact_sampler(prior: Variant, rng: np.random.Generator) -> Callable[[], Array] | None:
-    """A function that gives a batch of independent draws, if the prior has one."""
+def prior_sampler(prior: Variant, rng: np.random.Generator) -> Callable[[], Array]:
+    """A function that gives a new batch of independent draws, which ignore any constraint.
+
+    The batch is empty if the prior cannot be drawn from.
+    """
     model = prior.edited.model
-    return None if model.potentials else prior_sampler(model, prior.graphs, 20000, rng)
+    with python_only():
+        joint = JointPrior(Context(model, rng), model.free_RVs)
+
+    def draw() -> Array:
+        try:
+            with python_only():
+                return joint.to_points(joint.draw()).astype(float)
+        except Exception:  # A user's own distribution can raise anything.
+            return np.empty((0, len(prior.columns)))
+
+    return draw
 
 
 def rough_draws(variant: Variant, names: Sequence[str], rng: np.random.Generator) -> Array:
-    """Points of the fit, with these variables and their ancestors drawn from ``variant``'s prior.
+    """The fit's draws, with these variables and their ancestors drawn from ``variant``'s prior.
 
-    Where that cannot be done, the fit's draws stay.
+    Where that cannot be done, the fit's draws stay as they are.
     """
     points = variant.fit.draws.copy()
-    try:
+    with suppress(EvidenceError):  # The prior is improper.
         prior = marginal_prior(variant, names)
-    except EvidenceError:
-        return points
-    if len(prior.columns) and (draw := prior_sampler(prior.edited.model, prior.graphs, 2000, rng)):
-        found = draw()
-        found = found[np.isfinite(found).all(axis=1)]
-        if len(found) > 100:
-            points = np.resize(points, (len(found), points.shape[1]))
-            points[:, prior.columns] = found
+        found = prior_sampler(prior, rng)()
+        if len(found := found[np.isfinite(found).all(axis=1)]) >= MIN_STARTS:
+            points[:, prior.columns] = np.resize(found, (len(points), found.shape[1]))
     return points
