@@ -9,10 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
+
+# The curvature of a group with k coordinates costs k² evaluations, and its lattice ever more.
+MAX_GROUP_SIZE = 8
 
 
 class Conditional(NamedTuple):
@@ -56,3 +61,10 @@ class Field:
 
 
 Structure = Factors | Field
+
+
+def label_groups(scopes: sparse.csr_array) -> Array:
+    """Number the sets of coordinates that no term ties to one another, and give each its number."""
+    terms_and_coordinates = sparse.block_array([[None, scopes.T], [scopes, None]], format="csr")
+    labels = connected_components(terms_and_coordinates, directed=False)[1]
+    return np.unique(labels[: scopes.shape[1]], return_inverse=True)[1]

@@ -1,0 +1,1 @@
+"""Latent variables that fall into independent groups, or form a discrete chain."""

@@ -1,0 +1,137 @@
+"""Fit a normal to each of many small densities at once, by Newton's method on differences.
+
+The arrays are (coordinate, θ, group), so that the short loops over coordinates are Python's and
+the long ones NumPy's.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hybrid.core.problem import Array
+
+# Takes (m,) rows of θ and (coordinate, m, node, group) values to (m, node, group) log densities.
+GroupDensity = Callable[[Array, Array], Array]
+
+MAX_STEPS = 16
+# In standard deviations: a step may be this long, and one this short needs no other after it.
+LONGEST_STEP, LAST_STEP = 4.0, 1.5
+# A scale may grow by this factor in one step, and one that changes by less than that is settled.
+LARGEST_GROWTH, LAST_GROWTH = 3.0, 1.6
+
+
+class Normals(NamedTuple):
+    """x = mean + root u, with u standard normal and the root upper triangular."""
+
+    mean: Array  # (k, θ, group)
+    root: Array  # (k, k, θ, group)
+
+    def take(self, rows: Array) -> "Normals":
+        return Normals(self.mean[:, rows], self.root[:, :, rows])
+
+    def place(self, standard: Array) -> Array:
+        """Take (k, θ, node, group) values of u, or ones that broadcast to that, to x."""
+        size = len(self.mean)
+        return np.stack(
+            [
+                self.mean[i, :, None]
+                + sum(self.root[i, j, :, None] * standard[j] for j in range(i, size))
+                for i in range(size)
+            ]
+        )
+
+    def standardise(self, values: Array) -> Array:
+        """Take (k, θ, group) values of x to u."""
+        standard = values - self.mean
+        for i in reversed(range(len(standard))):
+            later = (self.root[i, i + 1 :] * standard[i + 1 :]).sum(axis=0)
+            standard[i] = (standard[i] - later) / self.root[i, i]
+        return standard
+
+    @property
+    def log_determinant(self) -> Array:
+        return np.log(self.root.diagonal()).sum(axis=-1)
+
+
+def stencil_size(size: int) -> int:
+    return _stencil(size).shape[2]
+
+
+@cache
+def _stencil(size: int) -> Array:
+    axes = np.eye(size)
+    steps = np.array([*axes, *(a + b for a, b in combinations(axes, 2))])
+    return np.vstack([np.zeros(size), steps, -steps]).T[:, None, :, None]
+
+
+def _newton(values: Array, size: int, least_pivot: float) -> tuple[Array, Array]:
+    """From values on the stencil, the step to the top and the new root, both in terms of u."""
+    forward, backward = np.split(values[:, 1:].swapaxes(0, 1), 2)
+    slope, bend = (forward - backward)[:size] / 2, 2 * values[:, 0] - forward - backward
+    precision = {(i, i): bend[i] for i in range(size)}
+    for row, (i, j) in enumerate(combinations(range(size), 2), size):
+        precision[i, j] = (bend[row] - bend[i] - bend[j]) / 2
+    # Gram-Schmidt in the metric of the precision gives the inverse of its Cholesky factor.
+    root = np.zeros((size, size, *slope.shape[1:]))
+    for j in range(size):
+        shared = [sum(root[i, m] * precision[i, j] for i in range(m + 1)) for m in range(j)]
+        root[j, j] = 1
+        for m, overlap in enumerate(shared):
+            root[:, j] -= overlap * root[:, m]
+        pivot = precision[j, j] - sum(overlap**2 for overlap in shared)
+        root[:, j] /= np.sqrt(np.maximum(pivot, least_pivot))
+    return (root * (root * slope[:, None]).sum(axis=0)).sum(axis=1), root
+
+
+def _moved(normals: Normals, step: Array, root: Array) -> Normals:
+    mean = normals.mean + (normals.root * step).sum(axis=1)
+    return Normals(mean, (normals.root[:, :, None] * root).sum(axis=1))
+
+
+def integrate_quadratic(density: GroupDensity, rows: Array, start: Normals) -> Array:
+    """The (θ, group) log integrals of log densities that are exactly quadratic."""
+    size = len(start.mean)
+    values = density(rows, start.place(_stencil(size)))
+    fitted = _moved(start, *_newton(values, size, 0.0))
+    # The top is evaluated afresh: extrapolated from afar, rounding could make it far too high.
+    top = density(rows, fitted.mean[:, :, None])[:, 0]
+    result = top + fitted.log_determinant + size / 2 * np.log(2 * np.pi)
+    return np.where(np.isfinite(result), result, -np.inf)
+
+
+def fit_normals(density: GroupDensity, rows: Array, start: Normals) -> Normals:
+    """Match each density's slope and curvature, as seen over one standard deviation."""
+    size = len(start.mean)
+    identity = np.eye(size)[:, :, None, None]
+    fitted = Normals(start.mean.copy(), start.root.copy())
+    last_mean, last_top = start.mean.copy(), np.full(start.mean.shape[1:], -np.inf)
+    active = np.arange(len(rows))
+    for _ in range(MAX_STEPS):
+        current = fitted.take(active)
+        values = density(rows[active], current.place(_stencil(size)))
+        step, root = _newton(values, size, LARGEST_GROWTH**-2)
+        step *= np.minimum(LONGEST_STEP / np.sqrt((step**2).sum(axis=0)), 1)
+
+        # Beside a wall or a cliff, look more closely before moving.
+        is_blind = ~np.isfinite(step).all(axis=0) | (root.diagonal().min(axis=-1) < 0.03)
+        is_void = np.isneginf(values).all(axis=1) & np.isneginf(last_top[active])
+        root = np.where(is_blind, identity * np.where(is_void, 1, 0.1), root)
+        step = np.where(is_blind, 0, step)
+        overshot = values[:, 0] < last_top[active] - size
+        moved = _moved(current, step, np.where(overshot, identity, root))
+        fitted.mean[:, active] = np.where(
+            overshot, (current.mean + last_mean[:, active]) / 2, moved.mean
+        )
+        fitted.root[:, :, active] = moved.root
+        last_mean[:, active] = np.where(overshot, last_mean[:, active], current.mean)
+        last_top[active] = np.where(overshot, last_top[active], values[:, 0])
+
+        growth = np.abs(np.log(root.diagonal())).max(axis=-1)
+        unsettled = (np.abs(step).max(axis=0) > LAST_STEP) | (growth > np.log(LAST_GROWTH))
+        active = active[(unsettled | overshot).any(axis=1)]
+        if not len(active):
+            break
+    return fitted

@@ -1,0 +1,176 @@
+"""Integrate independent groups one by one, though all in the same evaluations.
+
+Within a group, the discrete coordinates are summed over. For each of their values a lattice rule
+integrates the continuous ones, except those in which the log density is quadratic: at each node
+these have a closed form.
+"""
+
+import numpy as np
+
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.structure import Conditional, Factors
+from pymc_hybrid.latent.groups.curvature import (
+    GroupDensity,
+    Normals,
+    fit_normals,
+    integrate_quadratic,
+    stencil_size,
+)
+from pymc_hybrid.latent.groups.lattice import LatticeRule
+from pymc_hybrid.latent.groups.layout import FirstGuess, Slots
+from pymc_hybrid.latent.groups.states import MAX_STATES, States
+from pymc_hybrid.latent.groups.terms import GroupedTerms
+from pymc_hybrid.latent.groups.tuning import N_TUNING_DRAWS, choose_rule
+from pymc_hybrid.latent.integrator import (
+    BATCH_ELEMENTS,
+    Pilot,
+    Unsuitable,
+    log_sum_exp,
+    require_close,
+)
+
+# A sum without an end stops once its last terms hold less than this share of it.
+NEGLIGIBLE_SHARE = 1e-7
+
+
+class IndependentGroups:
+    error = 0.0
+
+    def __init__(self, factors: Factors, labels: Array, pilot: Pilot) -> None:
+        self._factors, self._terms = factors, GroupedTerms(factors, labels, pilot.meter)
+        self._hyper = np.setdiff1d(np.arange(pilot.draws.shape[1]), factors.latent)
+        is_discrete = pilot.discrete[factors.latent]
+        self._discrete = Slots(labels, is_discrete)
+        self._gaussian = Slots(labels, factors.gaussian)
+        self._general = Slots(labels, ~is_discrete & ~factors.gaussian)
+
+        hyper, latents = pilot.draws[:, self._hyper], pilot.draws[:, factors.latent]
+        lower, upper = self._discrete.read(
+            pilot.bounds[factors.latent].T + [[0.5], [-0.5]]
+        ).swapaxes(0, 1)
+        self._states = States.around(self._discrete.read(latents).round(), lower, upper)
+        cost = self._states.count * (
+            stencil_size(self._gaussian.size) + 1 if self._gaussian.size else 1
+        )
+        if self._states.count > MAX_STATES or cost > pilot.max_passes:
+            raise Unsuitable("a group has too many discrete states")
+        self._guesses = {
+            slots: FirstGuess(hyper, slots.read(latents), slots.is_empty)
+            for slots in (self._gaussian, self._general)
+            if slots.size
+        }
+        self._terms.check_scopes(pilot)
+        if self._gaussian.size:
+            self._check_gaussian(pilot.draws[:4])
+        if self._general.size:
+            self._rule = self._tune(pilot, int(pilot.max_passes / cost))
+            cost *= self._rule.n_nodes
+        self.batch_size = max(int(BATCH_ELEMENTS / (cost * len(factors.latent) * 4)), 1)
+
+    @property
+    def description(self) -> str:
+        ways = {
+            "by summation": self._discrete,
+            "in closed form": self._gaussian,
+            "by importance sampling on a lattice": self._general,
+        }
+        how = " and ".join(way for way, slots in ways.items() if slots.size)
+        count = self._terms.n_groups
+        return f"integrated out {how}" + f", in {count:,} independent groups" * (count > 1)
+
+    def log_density(self, points: Array) -> Array:
+        return self._terms.log_density(points)
+
+    def __call__(self, points: Array, rng: np.random.Generator) -> Array:
+        given = self._factors.terms(points)
+        result = np.where(given.offset > -np.inf, np.nan, -np.inf)
+        rows, states = np.flatnonzero(np.isfinite(given.offset)), self._states
+        while len(rows) and states.count <= MAX_STATES:
+            totals, at_cuts = self._sum_states(given, points, rows, states, rng)
+            is_done = ~(at_cuts > totals + np.log(NEGLIGIBLE_SHARE)).any(axis=1)
+            result[rows[is_done]] = (given.offset[rows] + totals.sum(axis=1))[is_done]
+            rows, states = rows[~is_done], states.widened()
+        return result
+
+    def _sum_states(
+        self,
+        given: Conditional,
+        points: Array,
+        rows: Array,
+        states: States,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """Each group's log integral, and the part of it that lies where a range was cut."""
+        totals = np.full((2, len(rows), self._terms.n_groups), -np.inf)
+        count = int(states.count)
+        step = max(BATCH_ELEMENTS // (len(rows) * len(self._factors.latent)), 1)
+        for start in range(0, count, step):
+            values, exists, is_cut = states.values(np.arange(start, min(start + step, count)))
+            each = rows.repeat(len(exists))
+            density = self._density(given, points, each, np.tile(values, (1, len(rows), 1)))
+            pairs = np.arange(len(each))
+            if self._general.size:
+                normals = fit_normals(density, pairs, self._guess(self._general, points[each]))
+                found = self._rule.integrate(density, pairs, normals, rng)
+            else:
+                found = density(pairs, np.empty((0, len(each), 1, 1)))
+            found = np.where(exists, found.reshape(len(rows), *exists.shape), -np.inf)
+            totals[0] = np.logaddexp(totals[0], log_sum_exp(found, axis=1))
+            if is_cut.any():
+                at_cuts = log_sum_exp(np.where(is_cut, found, -np.inf), axis=1)
+                totals[1] = np.logaddexp(totals[1], at_cuts)
+        return totals[0], totals[1]
+
+    def _guess(self, slots: Slots, points: Array) -> Normals:
+        return self._guesses[slots](points[:, self._hyper])
+
+    def _density(
+        self, given: Conditional, points: Array, rows: Array, discrete: Array
+    ) -> GroupDensity:
+        """The density of the general slots, for pairs of a row and (slot, pair, group) states."""
+
+        def joint(pairs: Array, general: Array, gaussian: Array) -> Array:
+            n_nodes = max(general.shape[2], gaussian.shape[2])
+            latents = np.empty((len(pairs), n_nodes, len(self._factors.latent)))
+            self._discrete.write(discrete[:, pairs, None], latents)
+            self._general.write(general, latents)
+            self._gaussian.write(gaussian, latents)
+            values = self._terms(given, rows[pairs], latents)
+            values += self._general.log_filler(general) + self._gaussian.log_filler(gaussian)
+            return np.where(values < np.inf, values, -np.inf)
+
+        def density(pairs: Array, general: Array) -> Array:
+            if not self._gaussian.size:
+                return joint(pairs, general, general[:0])
+            size, _, n_nodes, n_groups = general.shape
+            each = pairs.repeat(n_nodes)
+            fixed = general.reshape(size, len(each), 1, n_groups)
+            start = self._guess(self._gaussian, points[rows[each]])
+            found = integrate_quadratic(lambda r, values: joint(r, fixed, values), each, start)
+            return found.reshape(len(pairs), n_nodes, -1)
+
+        return density
+
+    def _check_gaussian(self, points: Array) -> None:
+        """The third differences of a quadratic are zero."""
+        latents = np.where(
+            np.isin(np.arange(len(self._factors.latent)), self._discrete.members),
+            points[:, self._factors.latent].round(),
+            points[:, self._factors.latent],
+        )
+        direction = np.where(self._factors.gaussian, np.roll(latents, 1, axis=0) - latents + 0.1, 0)
+        line = latents[:, None] + np.array([-3, 0, 3, 6])[:, None] * direction[:, None]
+        values = self._terms(self._factors.terms(points), np.arange(len(points)), line)
+        third = np.diff(values, 3, axis=1)[:, 0]
+        require_close(third, 0 * third, "the groups are Gaussian", np.abs(values).max(axis=1))
+        if not np.isfinite(third).all():
+            raise Unsuitable("a Gaussian group has a wall")
+
+    def _tune(self, pilot: Pilot, max_nodes: int) -> LatticeRule:
+        points = pilot.draws[:N_TUNING_DRAWS]
+        latents, rows = points[:, self._factors.latent], np.arange(len(points))
+        discrete = self._discrete.read(latents).round()
+        density = self._density(self._factors.terms(points), points, rows, discrete)
+        normals = fit_normals(density, rows, self._guess(self._general, points))
+        drawn = self._general.read(latents, normals.mean)
+        return choose_rule(density, normals, drawn, pilot, max_nodes)

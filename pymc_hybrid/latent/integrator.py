@@ -1,0 +1,71 @@
+"""What the ways of integrating out latent coordinates have in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from pymc_hybrid.core.problem import Array
+
+# Arrays of this many elements, 8 MB, share the cost of a NumPy call yet keep the memory small.
+BATCH_ELEMENTS = 2**20
+
+
+class Unsuitable(Exception):
+    """The structure is not as claimed, or this way of integrating it would be poor or slow."""
+
+
+class Integrator(Protocol):
+    """Z(θ) = ∫ exp(density(θ, x)) dx, at (n, d) points whose latent coordinates it ignores."""
+
+    description: str  # Completes "The latent variables were ...".
+    batch_size: int  # The most points to pass at once.
+    error: float  # The error, in nats, of a rule that has no randomness to show it.
+
+    def __call__(self, points: Array, rng: np.random.Generator) -> Array:
+        """Return the log of an unbiased estimate at each point, or NaN where that failed."""
+
+    def log_density(self, points: Array) -> Array:
+        """Return the density at whole points, as the structure has it."""
+
+
+@dataclass
+class Meter:
+    """Counts the passes over a density's terms, each of which is one evaluation."""
+
+    n_passes: int = 0
+
+    def count(self, values: Array) -> None:
+        self.n_passes += values.shape[0] * values.shape[1]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pilot:
+    """What an integrator is tuned on."""
+
+    draws: Array  # (n, d), in a random order; they need not follow the posterior
+    bounds: Array  # (d, 2)
+    discrete: Array  # (d,) bool
+    tolerance: float  # The variance of log Z(θ) that is small enough.
+    max_passes: int  # For each value of θ.
+    rng: np.random.Generator
+    meter: Meter = field(default_factory=Meter)
+
+
+def log_sum_exp(values: Array, axis: int) -> Array:
+    """Several times faster than SciPy's, which also handles signs and weights."""
+    peak = values.max(axis=axis, keepdims=True)
+    peak[~np.isfinite(peak)] = 0
+    return np.log(np.exp(values - peak).sum(axis=axis)) + peak.squeeze(axis)
+
+
+def in_batches(function: Callable[[Array], Array], points: Array, size: int) -> Array:
+    return np.concatenate([function(points[i : i + size]) for i in range(0, len(points), size)])
+
+
+def require_close(found: Array, expected: Array, claim: str, scale: Array | float = 1.0) -> None:
+    """Raise unless they agree up to the rounding of numbers of their own size, or of ``scale``."""
+    is_close = np.abs(found - expected) <= 1e-8 * (scale + np.abs(expected))
+    if not (is_close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all():
+        raise Unsuitable(f"it is not true that {claim}")

@@ -1,0 +1,69 @@
+"""A graph together with the value, and so the shape, of each of its variables at one point."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Constant, Variable, clone_replace
+
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation.graphs import Graph, flatten
+from pymc_hybrid.model.evaluation.interpreter import Interpreter
+from pymc_hybrid.model.evaluation.kernels import SHAPE_OPS
+
+
+def op_name(node: Apply | None) -> str:
+    """The name of the operation that a node applies to each element, or to each batch member."""
+    if node is None:
+        return ""
+    if type(node.op).__name__ == "Elemwise":
+        return type(node.op.scalar_op).__name__
+    return type(getattr(node.op, "core_op", node.op)).__name__
+
+
+def value_inputs(node: Apply) -> list[Variable]:
+    """The inputs whose values matter, and not just their shapes."""
+    return node.inputs[1:] if op_name(node) == "Second" else node.inputs
+
+
+def descendants(nodes: Iterable[Apply], sources: Iterable[Variable]) -> set[Variable]:
+    """The sources and all that their values reach, given nodes in the order of evaluation."""
+    reached = set(sources)
+    for node in nodes:
+        if not reached.isdisjoint(value_inputs(node)):
+            reached.update(node.outputs)
+    return reached
+
+
+class Trace:
+    """A graph that has been run at one point, given as a (1, ...) array for each input."""
+
+    def __init__(self, graph: Graph, point: Sequence[Array]) -> None:
+        self.graph, self.nodes = graph, graph.nodes
+        self.varying = descendants(self.nodes, graph.inputs)
+        computed = [v for node in self.nodes for v in node.outputs if hasattr(v.type, "dtype")]
+        arrays = [*point, *Interpreter(Graph(graph.inputs, computed))(point)]
+        self._values = {v: a[0] for v, a in zip([*graph.inputs, *computed], arrays, strict=True)}
+
+    def value(self, variable: Variable) -> Any:
+        return variable.data if isinstance(variable, Constant) else self._values[variable]
+
+    def shape(self, variable: Variable) -> tuple[int, ...]:
+        return tuple(np.shape(self.value(variable)))
+
+    def size(self, variable: Variable) -> int:
+        return int(np.prod(self.shape(variable)))
+
+
+def trace_with_fixed_shapes(graph: Graph, point: Sequence[Array]) -> Trace:
+    """Trace a copy of the graph in which no variable is read only for its shape."""
+    first = Trace(flatten(graph), point)
+    shapes = {
+        node.outputs[0]: pt.constant(first.value(node.outputs[0]), dtype="int64")
+        for node in first.nodes
+        if op_name(node) in SHAPE_OPS
+    }
+    if not shapes:
+        return first
+    return Trace(Graph(first.graph.inputs, clone_replace(first.graph.outputs, shapes)), point)
