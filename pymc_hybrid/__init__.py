@@ -1,12 +1,15 @@
 """The marginal likelihood of a PyMC model, from the posterior you already sampled."""
 
 from pymc_hybrid.analysis.comparison import bayes_factor, compare
+from pymc_hybrid.analysis.inclusion import inclusion
+from pymc_hybrid.analysis.restriction import restrict
+from pymc_hybrid.analysis.sensitivity import prior_sensitivity
 from pymc_hybrid.api import compute_log_evidence, estimate_log_evidence, register
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.old_pickles import register_aliases as _register_aliases
 from pymc_hybrid.result.evidence import Evidence
-from pymc_hybrid.result.plots import plot_compare, plot_evidence, plot_partition
+from pymc_hybrid.result.plots import plot_compare, plot_evidence, plot_partition, plot_sensitivity
 
 __all__ = [
     "Evidence",
@@ -17,10 +20,14 @@ __all__ = [
     "compare",
     "compute_log_evidence",
     "estimate_log_evidence",
+    "inclusion",
     "plot_compare",
     "plot_evidence",
     "plot_partition",
+    "plot_sensitivity",
+    "prior_sensitivity",
     "register",
+    "restrict",
 ]
 
 _register_aliases()

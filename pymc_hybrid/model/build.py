@@ -82,7 +82,7 @@ def _pose(
     draws_are_starts: bool,
 ) -> tuple[Problem, dict[str, slice]]:
     """The problem before any folding, and each variable's columns."""
-    audit = audit_priors(model, allow_improper=allow_improper, rng=rng)
+    audit = audit_priors(model, allow_improper=allow_improper, rng=rng, posterior=posterior)
     check_present(posterior, model)
     graphs = ModelGraphs(model, compile_kwargs or {})
     n_chains, per_chain = posterior.sizes["chain"], posterior.sizes["draw"]
