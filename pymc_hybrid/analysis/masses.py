@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_hybrid.analysis import splitting
 from pymc_hybrid.analysis.regions import CutDensity, Distance, Region
 from pymc_hybrid.analysis.study import Solved, Study, unfolded
 from pymc_hybrid.core.finding import Finding
-from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.problem import Array, Problem
 from pymc_hybrid.core.target import Target
 
 if TYPE_CHECKING:
@@ -21,45 +22,26 @@ if TYPE_CHECKING:
 
 # The prior's mass, the posterior's and the evidence each add an error.
 SHARE_OF_TARGET = 0.3
-# The coordinates of exact draws that take about half a second, and those that a batch's overhead
-# is worth.
-MAX_VALUES, BATCH_VALUES = 8_000_000, 40_000
+# What the default method reaches on a density with walls, with its usual effort.
+USUAL_CUT_MCSE = 0.005
 # Weighted points cost an evaluation each, and this many as much as integrating over the region.
 MAX_WEIGHTED_POINTS = 70_000
 # Once 1e-13 of the posterior is left, a jump to the region's edge is faster than further levels.
 MAX_POSTERIOR_LEVELS = 22
+N_CHAINS = 4  # Into which the starting points are dealt.
 
 
 @dataclass(frozen=True, eq=False)
 class Mass:
     log_mass: float
     mcse: float
-    points: Array  # Some in the region, in the coordinates of the model that was asked.
     findings: tuple[Finding, ...] = ()
     n_evaluations: int = 0
 
 
-def by_exact_draws(study: Study, draw: Callable[[], Array], region: Region) -> Mass | None:
-    """Count batches of independent draws, if enough of them are in the region."""
-    wanted = SHARE_OF_TARGET * study.options.settings.target_mcse
-    hits, n_hits, n_drawn, spent = [], 0, 0, 0.0
-    while len(points := draw()):
-        spent += max(points.size, BATCH_VALUES) / MAX_VALUES
-        inside = points[region.contains(points)]
-        hits += [inside] if n_hits < splitting.N_PARTICLES else []
-        n_hits, n_drawn = n_hits + len(inside), n_drawn + len(points)
-        # One is added to the misses, since a region that none has left may yet have an outside.
-        mcse = math.sqrt((n_drawn - n_hits + 1) / (n_hits * n_drawn)) if n_hits else math.inf
-        if _is_hopeless(mcse, spent, wanted):
-            break
-        if mcse <= wanted or spent >= 1:
-            return Mass(math.log(n_hits / n_drawn), mcse, np.vstack(hits))
-    return None
-
-
-def _is_hopeless(mcse: float, share_spent: float, wanted: float) -> bool:
-    # Integrating over a region with walls seldom does better than 0.005.
-    return not mcse * math.sqrt(share_spent) <= max(2 * wanted, 0.005)
+def is_precise(study: Study, mcse: float) -> bool:
+    """Whether integrating over the region is unlikely to do better than this error."""
+    return mcse <= max(2 * SHARE_OF_TARGET * study.options.settings.target_mcse, USUAL_CUT_MCSE)
 
 
 def by_weights(study: Study, solved: Solved, region: Region) -> Mass | None:
@@ -72,21 +54,20 @@ def by_weights(study: Study, solved: Solved, region: Region) -> Mass | None:
     most = min(settings.max_evaluations or MAX_WEIGHTED_POINTS, MAX_WEIGHTED_POINTS)
     position, log_weight = weighted.position, weighted.log_weight
     # Over each replicate's points: the weights in the region and outside it, and their squares.
-    sums, hits, n_points = np.zeros((2, 2, len(log_weight))), [], 0
+    sums, n_points = np.zeros((2, 2, len(log_weight))), 0
     with study.workers(problem.density) as density:
         target = Target(problem, density, study.bar.advance)
         while True:
             points = unfolded(problem, position.reshape(log_weight.size, -1), rng)
             weight = np.exp(log_weight - solved.estimate.log_evidence)
-            is_in = region.contains(points).reshape(weight.shape) & (weight > 0)
+            is_in = region.contains(points).reshape(weight.shape)
             sums += [[(weight**k * side).sum(axis=1) for side in (is_in, ~is_in)] for k in (1, 2)]
-            hits.append(points[is_in.ravel()][: splitting.N_PARTICLES])
             n_points += weight.size
             share, mcse = _weighted_share(sums, n_points)
-            if _is_hopeless(mcse, n_points / most, wanted):
+            if not is_precise(study, mcse * math.sqrt(n_points / most)):
                 return None
             if mcse <= wanted or 2 * n_points > most:
-                return Mass(math.log(share), mcse, np.vstack(hits), (), target.n_evaluations)
+                return Mass(math.log(share), mcse, (), target.n_evaluations)
             position, log_proposal = weighted.proposal.draw(n_points, rng)
             found = target.evaluate(position.reshape(log_proposal.size, -1)).log_density
             log_weight = np.nan_to_num(
@@ -107,79 +88,87 @@ def _weighted_share(sums: Array, n_points: int) -> tuple[float, float]:
     return float(share), math.hypot(error / inside.sum(), 1 / (share * n_points))
 
 
-def by_integrating(
-    study: Study, variant: Variant, whole: Solved, region: Region, columns: Array,
-    hints: Callable[[], Array], label: str, max_levels: int = splitting.MAX_LEVELS,
-) -> Mass | None:  # fmt: skip
-    """Bring points into the region, and integrate over it. None if it cannot be found.
+@dataclass(frozen=True, eq=False)
+class Search:
+    """A region of a model's space. It depends on the ``columns`` alone."""
 
-    ``hints`` gives values of the ``columns`` that are in the region, in case no way leads there.
-    """
-    rng = study.options.stream(f"region in {label}")
-    kept = tuple(each for each in whole.problem.corrections if each.finding.code != "mirror-modes")
-    problem = replace(
-        whole.problem,
-        density=variant.density,
-        corrections=kept,
-        structure=tuple,
-        guide=None,
-        mirrors=None,
-    )
-    with study.workers(problem.density) as density, np.errstate(all="ignore"):
-        target = Target(problem, density, study.bar.advance)
-        starts = _populate(target, whole.points(rng), region, columns, hints, max_levels, rng)
-    if starts is None:
-        return None
-    smooth = columns[~problem.discrete[columns]]
-    lower, upper = splitting.find_bounds(region, starts, smooth).T
-    bounds = np.clip(problem.bounds, lower[:, None], upper[:, None])
-    cut = replace(
-        problem,
-        density=CutDensity(problem.density, region),
-        draws=starts.reshape(4, -1, starts.shape[1]),
-        bounds=bounds,
-        divergent_share=0.0,
-        draws_are_starts=True,
-    )
-    part = study.solve(cut, f"the region in {label}")
-    findings = tuple(each for each in part.estimate.findings if each.is_warning)
-    if whole.is_folded:
-        findings += (
-            Finding.warning(
-                "region-across-mirror-modes",
+    study: Study
+    variant: Variant
+    region: Region
+    columns: Array
+    # Gives values of the columns that are in the region, in case no way leads there.
+    hints: Callable[[], Array | None]
+    label: str
+    max_levels: int = splitting.MAX_LEVELS
+
+    def mass(self, whole: Solved) -> Mass | None:
+        """The region's share of a solved problem. None if no point of it can be found."""
+        if found := by_weights(self.study, whole, self.region):
+            return found
+        starts = self.populate(whole.points(self._rng))
+        return None if starts is None else self._integrate(whole, starts)
+
+    @np.errstate(all="ignore")
+    def populate(self, points: Array) -> Array | None:
+        """Turn points of the whole density into points of its part in the region."""
+        problem, columns = self.study.fit.problem, self.variant.columns
+        # Only the bounds of this problem are used.
+        problem = replace(problem, draws=points[None], bounds=problem.bounds[columns])
+        self.study.bar.describe(f"looking for the region in {self.label}")
+        with self.study.workers(self.variant.density) as density:
+            target = Target(problem, density, self.study.bar.advance)
+            splitter = splitting.Splitter(
+                lambda position: target.evaluate(position).log_density,
+                Distance(self.region, points, self._rng),
+                self.columns,
+                self._rng,
+            )
+            points, has_arrived = splitter.descend(points, self.max_levels)
+            if has_arrived:
+                return points
+            if not len(inside := self._any_inside(points)):
+                return None
+            entered = splitting.enter(self.region, points, np.resize(inside, points.shape))
+            entered = entered[np.isfinite(splitter.log_density(entered))]
+            return splitter.settle(entered) if len(entered) else None
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return self.study.options.stream(f"region in {self.label}")
+
+    def _any_inside(self, points: Array) -> Array:
+        hinted = self.hints()
+        if hinted is None or not len(hinted):
+            return splitting.hits_by_zooming(self.region, points, self.columns)
+        inside = points.copy()
+        inside[:, self.columns] = hinted[self._rng.integers(len(hinted), size=len(points))]
+        return inside
+
+    def _integrate(self, whole: Solved, starts: Array) -> Mass:
+        problem = whole.problem
+        smooth = self.columns[~problem.discrete[self.columns]]
+        with np.errstate(all="ignore"):
+            lower, upper = splitting.find_bounds(self.region, starts, smooth).T
+        # What is known of the whole density's structure, modes and symmetries fails once it is cut.
+        cut = Problem(
+            density=CutDensity(self.variant.density, self.region),
+            draws=starts.reshape(N_CHAINS, -1, starts.shape[1]),
+            bounds=np.clip(problem.bounds, lower[:, None], upper[:, None]),
+            discrete=problem.discrete,
+            names=problem.names,
+            transforms=problem.transforms,
+            draws_are_starts=True,
+        )
+        part = self.study.solve(cut, f"the region in {self.label}")
+        findings = tuple(each for each in part.estimate.findings if each.is_warning)
+        folded = [c.log_value for c in problem.corrections if c.finding.code == "mirror-modes"]
+        if folded:
+            message = (
                 "The region holds little of a posterior that has mirror modes, and some of them "
                 "may have been missed. Make the labels identifiable, with an ordered transform or "
-                "a positive prior, and sample again.",
-            ),
-        )
-    folding = sum(each.log_value for each in whole.problem.corrections if each not in kept)
-    return Mass(
-        min(part.estimate.log_evidence - whole.estimate.log_evidence - folding, 0.0),
-        math.hypot(part.estimate.mcse, whole.estimate.mcse),
-        starts,
-        findings,
-        target.n_evaluations + part.run.n_evaluations,
-    )
-
-
-def _populate(
-    target: Target, points: Array, region: Region, columns: Array, hints: Callable[[], Array],
-    max_levels: int, rng: np.random.Generator,
-) -> Array | None:  # fmt: skip
-    def log_density(position: Array) -> Array:
-        return target.evaluate(position).log_density
-
-    splitter = splitting.Splitter(log_density, Distance(region, points, rng), columns, rng)
-    points, has_arrived = splitter.descend(points, max_levels)
-    if has_arrived:
-        return points
-    inside = points.copy()
-    if len(hinted := hints()):
-        inside[:, columns] = hinted[rng.integers(len(hinted), size=len(points))]
-    else:
-        inside = splitting.hits_by_zooming(region, points, columns)
-    if not len(inside := inside[region.contains(inside)] if len(inside) else inside):
-        return None
-    entered = splitting.enter(region, points, np.resize(inside, points.shape))
-    entered = entered[np.isfinite(log_density(entered))]
-    return splitter.settle(entered) if len(entered) else None
+                "a positive prior, and sample again."
+            )
+            findings += (Finding.warning("region-across-mirror-modes", message),)
+        log_mass = part.estimate.log_evidence - whole.estimate.log_evidence - sum(folded)
+        mcse = math.hypot(part.estimate.mcse, whole.estimate.mcse)
+        return Mass(min(log_mass, 0.0), mcse, findings, part.run.n_evaluations)

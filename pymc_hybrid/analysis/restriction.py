@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_hybrid.analysis import masses
-from pymc_hybrid.analysis.masses import Mass
+from pymc_hybrid.analysis.masses import MAX_POSTERIOR_LEVELS, Mass, Search, is_precise
 from pymc_hybrid.analysis.regions import Region, Where, apply
 from pymc_hybrid.analysis.study import Solved, Study, open_study, unfolded
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
@@ -27,6 +26,11 @@ if TYPE_CHECKING:
 
 # A prime, which no variable's own axis is likely to have for its length.
 N_TRIAL_POINTS = 101
+
+_HOW_TO_WRITE = (
+    "A small region is found by following its comparisons, so make those on the arrays that "
+    "`where` is given, and not on copies from np.array."
+)
 
 
 def restrict(
@@ -98,16 +102,15 @@ def restrict(
             values = fixing.read_fixed(fit, fixed)
             variant = fixing.fix(fit, values, prune=where is None)
         # The prior comes first, since most mistakes in a region show there.
-        names = _names_used(variant, where) if where else []
-        prior = _prior_mass(study, variant, where, names) if where else None
+        prior = _PriorSide.of(study, variant, where) if where else None
         if fixed is None:
             solved = study.solve(fit.problem, "the full model")
         else:
             draws = unfolded(fit.problem, fit.draws, study.options.stream("labels"))
             solved = study.solve_variant(variant, [draws], "the fixed model")
             solved = _adjusted(solved, 0, 0, (_note_fixed(values),))
-        if where and prior:
-            solved = _cut(study, variant, solved, Region(where, variant.readers(names)), *prior)
+        if prior:
+            solved = _cut(study, variant, solved, prior)
         evidence = study.evidence(solved)
     for message in evidence.warnings:
         warnings.warn(message, EvidenceWarning, stacklevel=2)
@@ -133,53 +136,66 @@ def _names_used(variant: Variant, where: Where) -> list[str]:
     return list(values.used)
 
 
-def _prior_mass(
-    study: Study, variant: Variant, where: Where, names: list[str]
-) -> tuple[Mass, Array]:
-    """Return the region's prior mass, and the fit's coordinates on which it depends."""
-    from pymc_hybrid.model.editing.marginal import marginal_prior, prior_sampler, rough_draws
+@dataclass(frozen=True, eq=False)
+class _PriorSide:
+    """The region in the prior of the variables that it depends on."""
 
-    prior, rng = marginal_prior(variant, names), study.options.stream("prior")
-    region, draws = Region(where, prior.readers(names)), study.fit.draws[:, prior.columns]
-    mass: Mass | None = None
-    if not len(prior.columns):
-        mass = Mass(0.0, 0.0, draws) if region.contains(draws).all() else None
-    elif not prior.edited.model.potentials:
-        mass = masses.by_exact_draws(study, prior_sampler(prior, rng), region)
-    if not mass and len(prior.columns):
-        starts = rough_draws(variant, names, rng)[:, prior.columns]
-        solved = study.solve(prior.pose(starts, rng), "the prior")
-        mass = masses.by_weights(study, solved, region) or masses.by_integrating(
-            study, prior, solved, region, np.arange(draws.shape[1]),
-            lambda: draws[region.contains(draws)], "the prior",
-        )  # fmt: skip
-        if mass:
-            doubts = (each for each in solved.estimate.findings if each.is_warning)
-            mass = replace(mass, findings=(*doubts, *mass.findings))
-    if not mass:
-        raise EvidenceError(
-            "The region has no prior mass, or too little to find, so the prior cannot be "
-            "renormalised on it. Check its conditions against the priors' support, and write them "
-            "as comparisons of the arrays that `where` is given. For an equality, use `fixed`."
+    search: Search
+    draws: Callable[[], Array]
+    mass: Mass
+
+    @classmethod
+    def of(cls, study: Study, variant: Variant, where: Where) -> _PriorSide:
+        from pymc_hybrid.model.editing.marginal import counted_mass, marginal_prior, rough_draws
+
+        names = _names_used(variant, where)
+        prior, rng = marginal_prior(variant, names), study.options.stream("prior")
+        region, fitted = Region(where, prior.readers(names)), study.fit.draws[:, prior.columns]
+        columns = np.arange(len(prior.columns))
+        search = Search(
+            study, prior, region, columns, lambda: fitted[region.contains(fitted)], "the prior"
         )
-    return mass, prior.columns
+
+        def draws() -> Array:
+            return rough_draws(variant, names, rng)[:, prior.columns]
+
+        mass: Mass | None
+        if not len(columns):
+            mass = Mass(0.0, 0.0) if region.contains(fitted).all() else None
+        elif (found := counted_mass(prior, region.contains, rng)) and is_precise(study, found[1]):
+            mass = Mass(*found)
+        else:
+            whole = study.solve(prior.pose(draws(), rng), "the prior")
+            if mass := search.mass(whole):
+                doubts = (each for each in whole.estimate.findings if each.is_warning)
+                mass = replace(mass, findings=(*doubts, *mass.findings))
+        if not mass:
+            raise EvidenceError(
+                "The region has no prior mass, or too little to find, so the prior cannot be "
+                f"renormalised on it. Check it against the priors' support. {_HOW_TO_WRITE} For an "
+                "equality, use `fixed`."
+            )
+        return cls(search, draws, mass)
 
 
-def _cut(
-    study: Study, variant: Variant, solved: Solved, region: Region, prior: Mass, used: Array
-) -> Solved:
+def _cut(study: Study, variant: Variant, solved: Solved, side: _PriorSide) -> Solved:
     """Apply Z(region) = Z × posterior mass / prior mass (Klugkist and Hoijtink, 2007)."""
-    if not len(used):
+    prior, search = side.mass, side.search
+    if not len(search.columns):
         return solved
-    columns = np.flatnonzero(np.isin(variant.columns, used))
-    posterior = masses.by_weights(study, solved, region) or masses.by_integrating(
-        study, variant, solved, region, columns, lambda: prior.points, "the posterior",
-        masses.MAX_POSTERIOR_LEVELS,
-    )  # fmt: skip
+    posterior = Search(
+        study,
+        variant,
+        Region(search.region.where, variant.readers(search.region.readers)),
+        np.flatnonzero(np.isin(variant.columns, search.variant.columns)),
+        lambda: search.populate(side.draws()),
+        "the posterior",
+        MAX_POSTERIOR_LEVELS,
+    ).mass(solved)
     if not posterior:
         raise EvidenceError(
-            "The likelihood is zero wherever the region was tried, so the data rule it out. "
-            "Choose a region in which they are possible."
+            "No point of the region was found at which the data are possible. Choose a region that "
+            f"the likelihood allows. {_HOW_TO_WRITE}"
         )
     note = Finding.note(
         "region",
@@ -187,8 +203,8 @@ def _cut(
         "the posterior, and renormalised.",
     )
     doubts = [
-        replace(each, message=f"In finding the region's {side} mass: {each.message}")
-        for side, mass in (("prior", prior), ("posterior", posterior))
+        replace(each, message=f"In finding the region's {name} mass: {each.message}")
+        for name, mass in (("prior", prior), ("posterior", posterior))
         for each in mass.findings
     ]
     shift, error = posterior.log_mass - prior.log_mass, math.hypot(posterior.mcse, prior.mcse)

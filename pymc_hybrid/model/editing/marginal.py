@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from pytensor.graph import Variable
@@ -14,8 +15,9 @@ from pymc_hybrid.model.editing.names import unknown_name
 from pymc_hybrid.model.editing.rebuild import free_ancestors
 from pymc_hybrid.model.editing.variants import MIN_STARTS, Variant
 from pymc_hybrid.model.evaluation.graphs import as_tensor
+from pymc_hybrid.model.priors.constraints import probability
 from pymc_hybrid.model.priors.context import Context
-from pymc_hybrid.model.priors.joint_prior import JointPrior
+from pymc_hybrid.model.priors.joint_prior import Draws, JointPrior
 from pymc_hybrid.model.priors.probe import python_only
 
 
@@ -76,34 +78,41 @@ def _data(values: Variable, rv: Variable) -> Variable:
     return as_tensor(values).astype(rv.dtype)
 
 
-def prior_sampler(prior: Variant, rng: np.random.Generator) -> Callable[[], Array]:
-    """A function that gives a new batch of independent draws, which ignore any constraint.
+@dataclass(frozen=True)
+class _Cut:
+    """A region as the audit of priors takes one. With no distance, it never trusts a proposal."""
 
-    The batch is empty if the prior cannot be drawn from.
-    """
+    contains: Callable[[Draws], Array]
+
+    def distance(self) -> Callable[[Draws], Array]:
+        raise NotImplementedError
+
+
+def counted_mass(
+    prior: Variant, contains: Callable[[Array], Array], rng: np.random.Generator
+) -> tuple[float, float] | None:
+    """A region's log mass and its error, from a symmetry or by counting draws, if either serves."""
     model = prior.edited.model
-    with python_only():
+    if model.potentials:
+        return None
+    # A user's own distribution can raise anything, and the caller has another way.
+    with python_only(), suppress(Exception):
         joint = JointPrior(Context(model, rng), model.free_RVs)
-
-    def draw() -> Array:
-        try:
-            with python_only():
-                return joint.to_points(joint.draw()).astype(float)
-        except Exception:  # A user's own distribution can raise anything.
-            return np.empty((0, len(prior.columns)))
-
-    return draw
+        region: Any = _Cut(lambda draws: contains(joint.to_points(draws).astype(float)))
+        return probability(joint, region, 0.0)
+    return None
 
 
 def rough_draws(variant: Variant, names: Sequence[str], rng: np.random.Generator) -> Array:
     """The fit's draws, with these variables and their ancestors drawn from ``variant``'s prior.
 
-    Where that cannot be done, the fit's draws stay as they are.
+    Constraints are ignored. Where the prior cannot be drawn from, the fit's draws stay as they are.
     """
     points = variant.fit.draws.copy()
-    with suppress(EvidenceError):  # The prior is improper.
+    with python_only(), suppress(Exception):
         prior = marginal_prior(variant, names)
-        found = prior_sampler(prior, rng)()
+        joint = JointPrior(Context(prior.edited.model, rng), prior.edited.model.free_RVs)
+        found = joint.to_points(joint.draw())
         if len(found := found[np.isfinite(found).all(axis=1)]) >= MIN_STARTS:
             points[:, prior.columns] = np.resize(found, (len(points), found.shape[1]))
     return points
