@@ -16,6 +16,7 @@ from pymc_hybrid.analysis.study import Solved, Study, unfolded
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Problem
 from pymc_hybrid.core.target import Target
+from pymc_hybrid.sampling.stopping import DEFAULT_MAX_EVALUATIONS
 
 if TYPE_CHECKING:
     from pymc_hybrid.model.editing.variants import Variant
@@ -28,6 +29,8 @@ USUAL_CUT_MCSE = 0.005
 MAX_WEIGHTED_POINTS = 70_000
 # Once 1e-13 of the posterior is left, a jump to the region's edge is faster than further levels.
 MAX_POSTERIOR_LEVELS = 22
+# A coordinate that takes fewer values is held to a point, or to a few steps of rounding.
+MIN_DISTINCT = 30
 N_CHAINS = 4  # Into which the starting points are dealt.
 
 
@@ -106,7 +109,9 @@ class Search:
         if found := by_weights(self.study, whole, self.region):
             return found
         starts = self.populate(whole.points(self._rng))
-        return None if starts is None else self._integrate(whole, starts)
+        if starts is None or min(len(np.unique(each)) for each in starts.T) < MIN_DISTINCT:
+            return None
+        return self._integrate(whole, starts)
 
     @np.errstate(all="ignore")
     def populate(self, points: Array) -> Array | None:
@@ -159,7 +164,9 @@ class Search:
             transforms=problem.transforms,
             draws_are_starts=True,
         )
-        part = self.study.solve(cut, f"the region in {self.label}")
+        # Walls waste most points, so the whole budget is offered, as if the user had named it.
+        budget = self.study.options.settings.max_evaluations or DEFAULT_MAX_EVALUATIONS
+        part = self.study.solve(cut, f"the region in {self.label}", max_evaluations=budget)
         findings = tuple(each for each in part.estimate.findings if each.is_warning)
         folded = [c.log_value for c in problem.corrections if c.finding.code == "mirror-modes"]
         if folded:

@@ -75,11 +75,13 @@ class Study:
     def workers(self, density: Density) -> AbstractContextManager[Evaluator]:
         return spread(density, cores=self.options.cores, executor=self.options.executor)
 
-    def solve(self, problem: Problem, label: str) -> Solved:
+    def solve(self, problem: Problem, label: str, **settings: Any) -> Solved:
         """Run the default method. ``label`` is shown in the progress bar, and seeds the run."""
         self.bar.heading = label
         entropy = tuple(self.options.stream(label).integers(2**32, size=4).tolist())
-        (run,) = run_methods(problem, replace(self.options, entropy=entropy), self.bar)
+        changed = replace(self.options.settings, **settings)
+        options = replace(self.options, entropy=entropy, settings=changed)
+        (run,) = run_methods(problem, options, self.bar)
         self.bar.heading = ""
         if problem.draws_are_starts:  # That they were moved is no news.
             kept = tuple(f for f in run.estimate.findings if f.code != "draws-rejuvenated")
