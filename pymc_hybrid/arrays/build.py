@@ -32,12 +32,13 @@ def build_problem(
     chains, names = read_draws(draws)
     box = read_bounds(bounds, names, chains[..., 0].size)
     check_columns(chains, box, names)
+    near = without_far_bounds(chains, box)
     return Problem(
         density=FunctionDensity(log_density, gradient, bool(vectorized), box),
         draws=chains,
-        bounds=without_far_bounds(chains, box),
+        bounds=near,
         discrete=np.zeros(len(names), dtype=bool),
         names=names,
         transforms=("",) * len(names),
-        findings=rounding_warnings(chains, box, names),
+        findings=rounding_warnings(chains, near, names),
     )

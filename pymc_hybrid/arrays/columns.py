@@ -54,7 +54,7 @@ def _refuse_discrete(name: str, values: Array, bounds: Array) -> None:
     arrivals = values[np.append(True, values[1:] != values[:-1])]
     levels, counts = np.unique(arrivals, return_counts=True)
     # Draws that rounding put on a bound have a warning of their own.
-    counts[np.isin(levels, bounds)] = 1
+    counts[np.isin(levels, bounds) & (len(levels) > MAX_LEVELS)] = 1
     runner_up, top = np.sort(np.append(counts, 1))[-2:]
     if top >= MIN_RETURNS and (len(levels) <= MAX_LEVELS or top >= ATOM_RATIO * runner_up):
         raise EvidenceError(

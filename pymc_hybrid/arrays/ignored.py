@@ -12,7 +12,7 @@ from pymc_hybrid.sampling.autocorrelation import effective_sample_size
 FLAT = 1e-3
 # Kolmogorov distances from the uniform: that of a variational fit to one, with room for chance up
 # to the second, which no sample worth the name reaches.
-MIN_DISTANCE, MAX_DISTANCE = 0.08, 0.6
+MIN_DISTANCE, MAX_DISTANCE = 0.05, 0.6
 
 
 def check_ignored_columns(probe: Probe) -> list[Finding]:
@@ -50,7 +50,7 @@ def _refuse_unless_uniform(probe: Probe, column: int) -> None:
     gap = width * max(0.25, 10 / n_effective)
     beyond = probe.drops(np.array(0), np.array(column), least + np.array([-gap, width + gap]))
     distance = stats.ks_1samp(values.ravel(), stats.uniform(least, width).cdf, method="asymp")
-    limit = min(MIN_DISTANCE + 2 / np.sqrt(n_effective), MAX_DISTANCE)
+    limit = min(MIN_DISTANCE + 1.6 / np.sqrt(n_effective), MAX_DISTANCE)
     if (np.abs(beyond) < FLAT).any() or distance.statistic > limit:
         raise EvidenceError(
             f"log_density does not depend on {probe.problem.names[column]}, yet the draws of that "

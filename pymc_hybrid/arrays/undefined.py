@@ -12,7 +12,10 @@ from pymc_hybrid.core.target import Target
 N_PATHS, N_HALVINGS, N_TYPICAL = 4, 12, 16
 DRAWS_READ = 1000
 # Where a normal's log density is this far below its median, under 0.2% of its mass lies beyond.
+# The root of the dimension is added, since the draws' own log densities spread by about that.
 NEGLIGIBLE_DROP = 4.0
+# With no evaluations left to find the edge, the share of NaN among all points stands for its mass.
+NEGLIGIBLE_SHARE = 0.001
 
 
 def report_undefined(target: Target, evaluator: Evaluator, allowance: float) -> list[Finding]:
@@ -28,18 +31,20 @@ def report_undefined(target: Target, evaluator: Evaluator, allowance: float) -> 
         f"log_density was NaN at {evaluator.n_undefined:,} of the {target.n_evaluations:,} points "
         f"tried, such as {np.array2string(points[nearest[0]], precision=4, threshold=8)}"
     )
-    if allowance >= N_PATHS * N_HALVINGS + N_TYPICAL:
+    if allowance < N_PATHS * N_HALVINGS + N_TYPICAL:
+        is_harmless = evaluator.n_undefined < NEGLIGIBLE_SHARE * target.n_evaluations
+    else:
         typical = target.evaluate(draws[np.arange(N_TYPICAL) * len(draws) // N_TYPICAL])
-        at_edge = _density_at_edge(
-            target, draws[distances[nearest].argmin(axis=1)], points[nearest]
-        )
-        if at_edge < np.median(typical.log_density) - NEGLIGIBLE_DROP - np.sqrt(len(spread)):
-            return [
-                Finding.note(
-                    "nan-density-in-tail",
-                    f"{counted}. They count as zero density, and lie beyond the posterior's mass.",
-                )
-            ]
+        limit = np.median(typical.log_density) - NEGLIGIBLE_DROP - np.sqrt(len(spread))
+        inner = draws[distances[nearest].argmin(axis=1)]
+        is_harmless = _density_at_edge(target, inner, points[nearest]) < limit
+    if is_harmless:
+        return [
+            Finding.note(
+                "nan-density-in-tail",
+                f"{counted}. They count as zero density, and lie beyond the posterior's mass.",
+            )
+        ]
     return [
         Finding.warning(
             "nan-density",

@@ -14,7 +14,7 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 
-# In draws × parameters. A whole tree costs about 2 µs a value, and one level of it 0.1 µs.
+# In draws × parameters. A whole tree costs about 0.5 µs a value, and one level of it 0.05 µs.
 MAX_VALUES_FOR_WHOLE_TREE = 1_000_000
 MAX_VALUES = 20_000_000
 
@@ -52,7 +52,7 @@ def _piecewise_constant(target: Target, represent: Callable[[Array], float]) -> 
     points = target.at_draws()
     psi = -points.log_density
     look_ahead = draws.size <= MAX_VALUES_FOR_WHOLE_TREE
-    cells = list(cart_cells(points.position, psi, look_ahead=look_ahead))
+    cells = cart_cells(points.position, psi, look_ahead=look_ahead)
     lower = np.array([cell.lower for cell in cells])
     upper = np.array([cell.upper for cell in cells])
     values = np.array([represent(psi[cell.rows]) for cell in cells])

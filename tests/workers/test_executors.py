@@ -90,6 +90,15 @@ def test_an_executor_that_was_shut_down_is_reported(probe, points):
         evaluate(probe(), points, executor)
 
 
+def test_the_executor_of_a_closed_dask_client_is_reported(probe, points, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "dashboard_address": None, "local_directory": str(tmp_path)}
+    with distributed.Client(n_workers=1, host="127.0.0.1", protocol="tcp", **options) as client:
+        executor = client.get_executor()
+    with pytest.raises(EvidenceError, match="shut down"):
+        evaluate(probe(), points, executor)
+
+
 def test_tasks_that_were_cancelled_are_reported_rather_than_awaited(probe, points):
     class Cancelling(Executor):
         def submit(self, function, /, *args):

@@ -52,7 +52,7 @@ class CompiledLoop:
 
 
 def _with_checked_indices(graph: Graph) -> Graph:
-    """Make an index that depends on the point raise, where compiled code might read past an end."""
+    """Make an index from data or from the point raise, where compiled code might read past an end."""
     fgraph = FunctionGraph(graph.inputs, graph.outputs, clone=True)
     in_range = CheckAndRaise(IndexError, "An index is out of range")
     for node in fgraph.toposort():
@@ -61,7 +61,9 @@ def _with_checked_indices(graph: Graph) -> Graph:
             continue
         first, axis = 1 if name in READ_OPS else 2, 0
         for entry in index_of(node, node.inputs[first:]):
-            if is_integer_index(entry) and not set(fgraph.inputs).isdisjoint(ancestors([entry])):
+            if is_integer_index(entry) and (
+                entry.ndim or not set(fgraph.inputs).isdisjoint(ancestors([entry]))
+            ):
                 index, length = pt.as_tensor_variable(entry), node.inputs[0].shape[axis]
                 checked = in_range(entry, pt.all((index >= -length) & (index < length)))
                 position = node.inputs.index(entry, first)

@@ -1,0 +1,21 @@
+"""Calls on plain arrays whose density integrates to one."""
+
+import numpy as np
+
+import pymc_hybrid as pmh
+
+NORMALS = np.random.default_rng(0).normal(size=(1000, 2))
+
+
+def standard_normal(x):
+    return -(x**2 + np.log(2 * np.pi)).sum(axis=-1) / 2
+
+
+def estimate(draws, log_density, **options):
+    defaults = {"vectorized": True, "compare_with": (), "cores": 1, "progressbar": False}
+    return pmh.estimate_log_evidence(draws, log_density, random_seed=0, **defaults | options)
+
+
+def assert_zero(evidence):
+    assert evidence.reliable
+    assert abs(evidence.log_evidence) < min(max(0.005, 4 * evidence.mcse), 0.05)
