@@ -14,12 +14,10 @@ DRAWS_READ = 1000
 # Where a normal's log density is this far below its median, under 0.2% of its mass lies beyond.
 # The root of the dimension is added, since the draws' own log densities spread by about that.
 NEGLIGIBLE_DROP = 4.0
-# With no evaluations left to find the edge, the share of NaN among all points stands for its mass.
-NEGLIGIBLE_SHARE = 0.001
 
 
 def report_undefined(target: Target, evaluator: Evaluator, allowance: float) -> list[Finding]:
-    """A warning if the density is still high where it turns NaN, and else a note."""
+    """A note if the density is seen to have fallen away where it turns NaN, and else a warning."""
     if not evaluator.n_undefined:
         return []
     draws = target.problem.draws.reshape(-1, len(target.problem.names))
@@ -31,9 +29,9 @@ def report_undefined(target: Target, evaluator: Evaluator, allowance: float) -> 
         f"log_density was NaN at {evaluator.n_undefined:,} of the {target.n_evaluations:,} points "
         f"tried, such as {np.array2string(points[nearest[0]], precision=4, threshold=8)}"
     )
-    if allowance < N_PATHS * N_HALVINGS + N_TYPICAL:
-        is_harmless = evaluator.n_undefined < NEGLIGIBLE_SHARE * target.n_evaluations
-    else:
+    # Their number says nothing: a proposal that has learnt a wall seldom crosses it.
+    is_harmless = False
+    if allowance >= N_PATHS * N_HALVINGS + N_TYPICAL:
         typical = target.evaluate(draws[np.arange(N_TYPICAL) * len(draws) // N_TYPICAL])
         limit = np.median(typical.log_density) - NEGLIGIBLE_DROP - np.sqrt(len(spread))
         inner = draws[distances[nearest].argmin(axis=1)]

@@ -52,7 +52,7 @@ class CompiledLoop:
 
 
 def _with_checked_indices(graph: Graph) -> Graph:
-    """Make an index from data or from the point raise, where compiled code might read past an end."""
+    """Make an index from data or the point raise, where compiled code might read past an end."""
     fgraph = FunctionGraph(graph.inputs, graph.outputs, clone=True)
     in_range = CheckAndRaise(IndexError, "An index is out of range")
     for node in fgraph.toposort():
