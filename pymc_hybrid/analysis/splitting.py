@@ -21,7 +21,8 @@ N_SWEEPS = 3  # After each level; a sweep is one step of each kind.
 MAX_LEVELS = 50
 ACCEPTANCE = 0.3
 # Points that were put in the region by other means settle within this many sweeps, if they ever do.
-MAX_SWEEPS = 120
+MAX_SWEEPS = 150
+MAX_LAG = 6.0
 # Factors by which the points are spread out or drawn in, to hit a region that shows no distance.
 ZOOMS = 2.0 ** np.array([[k, -k] for k in range(1, 45)]).ravel()
 # Halvings that find a wall to the last digit, and those that only get near one.
@@ -70,13 +71,20 @@ class Splitter:
         """Move points within the region until their density and their spread stop changing."""
         particles = self._adopt(points)
         for _ in range(MAX_SWEEPS // N_SWEEPS):
+            # A log-concave density varies by at most √d over its own draws. Particles far below
+            # that are stuck on their way, and would hold up the others' steps.
+            floor = np.quantile(particles.log_density, 0.9) - MAX_LAG * np.sqrt(points.shape[1])
+            if is_lagging := np.mean(particles.log_density < floor) > 0.05:
+                floor = min(floor, np.median(particles.log_density))
+                particles = self._refill(particles, np.flatnonzero(particles.log_density >= floor))
             before = particles
             for _ in range(N_SWEEPS):
                 particles = self._sweep(particles, 0)
             gain = particles.log_density - before.log_density
             spreads = (_spread(each.position[:, self.columns]) for each in (particles, before))
             is_widening = (next(spreads) > 1.25 * next(spreads)).any()
-            if abs(gain.mean()) <= 3 * gain.std() / np.sqrt(len(gain)) and not is_widening:
+            is_climbing = gain.mean() > 3 * gain.std() / np.sqrt(len(gain))
+            if not (is_lagging or is_climbing or is_widening):
                 break
         return particles.position
 
