@@ -6,10 +6,11 @@ The efficiencies share their errors with the accuracy benchmark, but every time 
 from collections.abc import Sequence
 
 from benchmarks.runs import make_parser, open_store, positive
-from benchmarks.speed import costly_density, rivals, sizes
+from benchmarks.speed import against_sampling, costly_density, rivals, sizes
 
 SECTIONS = {
-    "sampling": rivals.against_sampling,
+    "sampling": against_sampling.warm,
+    "first": against_sampling.first,
     "bridges": rivals.against_bridges,
     "smc": rivals.against_smc,
     "overhead": costly_density.overhead,
@@ -25,6 +26,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--sections", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
     parser.add_argument("--smc-replications", type=positive, default=10)
     parser.add_argument("--shrink", type=positive, default=1, help="divide the large sizes by this")
+    samplers = list(against_sampling.SAMPLERS)
+    parser.add_argument("--samplers", nargs="+", choices=samplers, default=samplers)
+    parser.add_argument(
+        "--cpu-time",
+        action="store_true",
+        help="time `sampling` and `first` on one core, in CPU time",
+    )
     options = parser.parse_args(arguments)
     store = open_store(options)
     for name in options.sections:

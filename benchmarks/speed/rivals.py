@@ -1,10 +1,7 @@
-"""The time of a call against that of sampling, and its efficiency against other estimators."""
+"""The efficiency of a call against other estimators."""
 
-import os
-import tempfile
 import time
 from argparse import Namespace
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,12 +12,11 @@ from benchmarks.cases import MANY_DRAWS
 from benchmarks.methods import Outcome, run_own
 from benchmarks.peers import available_peers
 from benchmarks.runs import Store, Task, chosen
+from benchmarks.speed.against_sampling import TIMED_CASES
 from benchmarks.speed.processes import in_new_process
-from benchmarks.tables import at_least, at_most, geometric_mean, number, print_table, rms, title
+from benchmarks.tables import at_least, geometric_mean, number, print_table, rms, title
 from benchmarks.trials import ModelTrial
 
-# From 3 to 89 parameters, and from 8 to 919 observations.
-TIMED_CASES = ("radiata_density", "pima", "schools_non_centred", "turtles_clutch", "radon_centred")
 R_BRIDGES = ("r_normal", "r_warp")
 N_TIMINGS = 3
 DEFAULT_CALL = {"compare_with": ("hybrid_constant", "bridge"), "cores": None}
@@ -44,29 +40,6 @@ def sample_then_estimate(model: Any, truth: float) -> Workflow:
     seconds = time.perf_counter() - started
     trial = ModelTrial(model, fit, truth)
     return Workflow(seconds, run_own(trial, np.random.default_rng(0), **DEFAULT_CALL))
-
-
-def against_sampling(options: Namespace, store: Store) -> None:
-    rows = []
-    for name in _timed_cases(options):
-        cold, warm = _cold_and_warm(name, options.data)
-        rows.append(
-            {
-                "Case": title(name),
-                "`pm.sample`, s": number(warm.sampling_seconds),
-                "Call, s": number(warm.call.seconds),
-                "Ratio": number(warm.ratio),
-                "Target": at_most(warm.ratio, 0.5),
-                "Cold `pm.sample`, s": number(cold.sampling_seconds),
-                "Cold call, s": number(cold.call.seconds),
-                "Cold ratio": number(cold.ratio),
-            }
-        )
-    caption = (
-        "A new process samples 4 × 1,000 draws and makes the default call, compiling included. "
-        "The cold run starts with empty compile caches, and the warm run with what that one left."
-    )
-    print_table("The default call against sampling", caption, rows)
 
 
 def against_bridges(options: Namespace, store: Store) -> None:
@@ -98,7 +71,8 @@ def against_smc(options: Namespace, store: Store) -> None:
     rows = []
     for name in _timed_cases(options):
         errors = _errors(store, "real", name, "hybrid", options.replications, options.jobs)
-        _, warm = _cold_and_warm(name, options.data)
+        # The first process fills the compile caches.
+        _, warm = (in_new_process(_time_case, name, options.data) for _ in range(2))
         seconds = warm.sampling_seconds + warm.call.seconds
         # This also warms the compile caches, on the first run, for the timing below.
         smc_errors = _errors(store, "real", name, "smc", options.smc_replications, options.jobs)
@@ -134,15 +108,6 @@ def _errors(
 
 def _describe(errors: pd.Series, seconds: float) -> str:
     return f"{number(rms(errors))} ({errors.count()}) in {number(seconds)} s"
-
-
-@cache
-def _cold_and_warm(name: str, data: Path) -> tuple[Workflow, Workflow]:
-    with tempfile.TemporaryDirectory() as folder:
-        flags = filter(None, [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={folder}"])
-        caches = {"PYTENSOR_FLAGS": ",".join(flags), "NUMBA_CACHE_DIR": f"{folder}/numba_cache"}
-        cold, warm = (in_new_process(_time_case, name, data, environment=caches) for _ in range(2))
-    return cold, warm
 
 
 def _time_case(name: str, data: Path) -> Workflow:

@@ -22,6 +22,7 @@ from pymc_hybrid.model.evaluation.graphs import (
     specialise,
     stabilise,
     typed_like,
+    without_traces,
 )
 from pymc_hybrid.model.evaluation.program import Program
 from pymc_hybrid.model.layout import Block
@@ -40,6 +41,7 @@ class ModelGraphs:
     for those of ``model.logp(sum=False)``.
     """
 
+    @without_traces
     def __init__(
         self,
         model: pm.Model,
@@ -116,6 +118,7 @@ class ModelGraphs:
 
         return self._kept("gradient", build)
 
+    @without_traces
     def _kept(self, key: object, build: Callable[[], T]) -> T:
         if key not in self._programs:
             self._programs[key] = build()

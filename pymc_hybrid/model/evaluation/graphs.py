@@ -1,9 +1,10 @@
 """Self-contained copies of a model's graphs, and the few rewrites that they need."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pytensor
@@ -26,6 +27,20 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 from scipy import sparse
 
 from pymc_hybrid.core.compat import inline_nested_graph
+
+Parameters = ParamSpec("Parameters")
+T = TypeVar("T")
+
+
+def without_traces(function: Callable[Parameters, T]) -> Callable[Parameters, T]:
+    """Keep PyTensor from recording the stack for each new variable, which takes a fifth longer."""
+
+    @wraps(function)
+    def untraced(*arguments: Parameters.args, **options: Parameters.kwargs) -> T:
+        with pytensor.config.change_flags(traceback__limit=0):
+            return function(*arguments, **options)
+
+    return untraced
 
 
 @dataclass(frozen=True, eq=False)
