@@ -60,6 +60,7 @@ def without_compiler():
     return pytensor.config.change_flags(mode="FAST_COMPILE")
 
 
+@pytensor.config.change_flags(cxx="")  # Or the inner graph of an Op is compiled to C.
 def scattered_fit(model, n_draws=12, spread=0.3):
     """Points around the model's start, and a fit that holds them with PyMC's own log density."""
     rng = np.random.default_rng(1)

@@ -9,6 +9,7 @@ from tests.findings import codes, message
 from tests.model.fits import from_groups, unfolded_problem, without_compiler
 
 bmb = pytest.importorskip("bambi")
+pytestmark = pytest.mark.slow
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(

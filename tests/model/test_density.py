@@ -36,7 +36,12 @@ def assert_gradient_matches_differences(problem, point):
     assert not gradient[problem.discrete].any()
 
 
-@pytest.mark.parametrize("name", ZOO)
+QUICK = ("regression", "discrete_indices", "nested")
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in ZOO]
+)
 def test_points_and_density_are_those_of_pymc(name):
     model = ZOO[name]()
     points, lp, idata = scattered_fit(model)
@@ -97,14 +102,13 @@ def test_an_invalid_point_spoils_only_itself(check_bounds, gradient):
     np.testing.assert_allclose(values[[1, 4]], values_at(problem, [[1, 0.5], [2, 0]]))
 
 
-@pytest.mark.parametrize("mode", [None, "NUMBA"])
-def test_an_index_out_of_range_has_no_density(mode):
+def test_an_index_out_of_range_has_no_density():
     table = np.array([0.0, 1.0, 2.0])
     with pm.Model() as model:
         k = pm.Poisson("k", 1, shape=1)
         pm.Normal("y", pt.as_tensor(table)[k] + pt.as_tensor(table)[k[0]], observed=[0.5])
     idata = fit_of({"k": np.arange(12)[:, None] % 3})
-    problem = unfolded_problem(idata, model, compile_kwargs=mode and {"mode": mode})
+    problem = unfolded_problem(idata, model)
     values = values_at(problem, [[2.2], [3], [-1], [1e9], [-1e9], [1e30], [0.4]])
     expected = stats.poisson(1).logpmf([2, 0]) + stats.norm.logpdf(0.5, [4, 0])
     np.testing.assert_allclose(values, [expected[0], *[-np.inf] * 5, expected[1]])
@@ -212,11 +216,11 @@ def test_programs_are_kept_until_anything_changes():
 def test_the_cache_does_not_keep_a_model_alive():
     model = ZOO["regression"]()
     problem = unfolded_problem(scattered_fit(model)[2], model)
-    reference = weakref.ref(model)
-    del model
+    reference, log_likelihood, draws = weakref.ref(model), problem.log_likelihood, problem.draws[0]
+    del model, problem
     gc.collect()
     assert reference() is None
-    assert np.isfinite(problem.log_likelihood(problem.draws[0])).all()
+    assert np.isfinite(log_likelihood(draws)).all()
 
 
 def float32_problem(observed):

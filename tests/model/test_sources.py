@@ -10,7 +10,7 @@ from scipy import stats
 from pymc_hybrid import EvidenceError, compute_log_evidence
 from pymc_hybrid.core.compat import get_group
 from tests.files import through_netcdf, through_zarr
-from tests.model.fits import from_groups, without_compiler
+from tests.model.fits import fit_of, from_groups, without_compiler
 
 Y = np.random.default_rng(0).normal(1, 2, 20)
 TRUTH = stats.multivariate_t(np.zeros(20), 2 / 3 * (np.eye(20) + 1), df=6).logpdf(Y)
@@ -33,6 +33,17 @@ def build():
 @pytest.fixture(scope="module")
 def model():
     return build()
+
+
+@pytest.fixture(scope="module")
+def exact_fit():
+    """Draws of the conjugate posterior, with the log density that NUTS would store."""
+    rng = np.random.default_rng(0)
+    tau = rng.gamma(13, 1 / (2 + (Y @ Y - Y.sum() ** 2 / 21) / 2), 1000)
+    mu = rng.normal(Y.sum() / 21, (21 * tau) ** -0.5)
+    lp = stats.gamma.logpdf(tau, 3, scale=0.5) + np.log(tau)
+    lp += stats.norm.logpdf(np.append(Y, 0)[:, None], mu, tau**-0.5).sum(axis=0)
+    return fit_of({"tau": tau, "mu": mu}, lp=lp)
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +91,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_gives_the_evidence(model, source):
     sample, stores_log_density = SOURCES[source]
@@ -120,23 +132,24 @@ EDITS = {
 
 
 @pytest.mark.parametrize("edit", EDITS)
-def test_an_edited_fit_gives_the_evidence(model, nuts_fit, edit):
-    assert_right(EDITS[edit](nuts_fit), model)
+def test_an_edited_fit_gives_the_evidence(model, exact_fit, edit):
+    assert_right(EDITS[edit](exact_fit), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reload", [through_netcdf, through_zarr])
 def test_a_reloaded_fit_gives_the_evidence_with_a_rebuilt_model(nuts_fit, reload, tmp_path):
     assert_right(reload(nuts_fit, tmp_path), build())
 
 
-def test_a_float32_model_gives_the_evidence(nuts_fit):
+def test_a_float32_model_gives_the_evidence(exact_fit):
     with pytensor.config.change_flags(floatX="float32"):
-        assert_right(nuts_fit, build())
+        assert_right(exact_fit, build())
 
 
-def test_the_same_seed_gives_the_same_bits_whatever_came_before(model, nuts_fit):
+def test_the_same_seed_gives_the_same_bits_whatever_came_before(model, exact_fit):
     found = [
-        compute_log_evidence(nuts_fit, model=m, extend_inferencedata=False, **QUIET).log_evidence
+        compute_log_evidence(exact_fit, model=m, extend_inferencedata=False, **QUIET).log_evidence
         for m in (model, model, build())
     ]
     assert len(set(found)) == 1

@@ -145,6 +145,7 @@ print(len(multiprocessing.active_children()), "left")
 """
 
 
+@pytest.mark.slow
 def test_spawned_workers_run_a_lambda_from_a_script_with_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(UNGUARDED_SCRIPT)

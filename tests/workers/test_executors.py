@@ -47,6 +47,7 @@ def test_threads_take_turns_at_a_density_that_cannot_be_copied(probe, points):
     assert not task.originals
 
 
+@pytest.mark.slow
 def test_threads_are_safe_with_a_pytensor_function(points):
     pytensor = pytest.importorskip("pytensor")
     x = pytensor.tensor.vector(dtype="float64")
@@ -62,6 +63,7 @@ def test_a_density_that_cannot_be_pickled_is_named_as_the_cause(probe, points):
         evaluate(probe(lambda points: lock.locked()), points, Elsewhere())
 
 
+@pytest.mark.slow
 def test_a_density_that_workers_cannot_load_is_named_as_the_cause(points):
     class NeedsAPackage:
         def __reduce__(self):
@@ -90,6 +92,7 @@ def test_an_executor_that_was_shut_down_is_reported(probe, points):
         evaluate(probe(), points, executor)
 
 
+@pytest.mark.slow
 def test_the_executor_of_a_closed_dask_client_is_reported(probe, points, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "dashboard_address": None, "local_directory": str(tmp_path)}
@@ -110,6 +113,7 @@ def test_tasks_that_were_cancelled_are_reported_rather_than_awaited(probe, point
         evaluate(probe(), points, Cancelling())
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_bits_though_a_worker_dies(probe, points, tmp_path):
     distributed = pytest.importorskip("distributed")
     expected = evaluate(probe(), points, None)

@@ -26,6 +26,7 @@ def test_the_same_seed_gives_the_same_bits_on_any_workers():
             assert estimates(**where).equals(expected)
 
 
+@pytest.mark.slow
 def test_the_dask_example_matches_quadrature_of_the_solved_equation(request):
     pytest.importorskip("distributed")
     path = request.config.rootpath / "examples/dask_cluster.py"

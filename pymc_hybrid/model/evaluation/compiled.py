@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.mode import get_mode
 from pytensor.graph import FunctionGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
@@ -26,9 +27,10 @@ class CompiledLoop:
     """A compiled function of one point, with the calling convention of the interpreter."""
 
     def __init__(self, graph: Graph, compile_kwargs: Mapping[str, Any]) -> None:
-        graph = _with_checked_indices(graph)
         options = {"on_unused_input": "ignore", **compile_kwargs}
         try:
+            linker = type(get_mode(options.get("mode")).linker).__name__
+            graph = _with_checked_indices(graph, can_raise=linker != "JAXLinker")
             self._function = pm.compile(graph.inputs, graph.outputs, **options)
         except Exception as error:
             raise EvidenceError(
@@ -51,10 +53,14 @@ class CompiledLoop:
         return [np.array(column) for column in zip(*results, strict=True)]
 
 
-def _with_checked_indices(graph: Graph) -> Graph:
-    """Make an index from data or the point raise, where compiled code might read past an end."""
+def _with_checked_indices(graph: Graph, *, can_raise: bool) -> Graph:
+    """Make an index that is out of range raise or give NaN. Compiled code would read past the end.
+
+    Only indices from data or from the point are checked.
+    """
     fgraph = FunctionGraph(graph.inputs, graph.outputs, clone=True)
     in_range = CheckAndRaise(IndexError, "An index is out of range")
+    all_valid = []
     for node in fgraph.toposort():
         name = type(node.op).__name__
         if name not in READ_OPS + WRITE_OPS:
@@ -65,11 +71,15 @@ def _with_checked_indices(graph: Graph) -> Graph:
                 entry.ndim or not set(fgraph.inputs).isdisjoint(ancestors([entry]))
             ):
                 index, length = pt.as_tensor_variable(entry), node.inputs[0].shape[axis]
-                checked = in_range(entry, pt.all((index >= -length) & (index < length)))
-                position = node.inputs.index(entry, first)
-                fgraph.change_node_input(node, position, entry.type.filter_variable(checked))
+                all_valid.append(pt.all((index >= -length) & (index < length)))
+                if can_raise:
+                    checked = entry.type.filter_variable(in_range(entry, all_valid[-1]))
+                    fgraph.change_node_input(node, node.inputs.index(entry, first), checked)
             axis += _axes_taken(entry)
-    return Graph(list(fgraph.inputs), list(fgraph.outputs))
+    outputs = list(fgraph.outputs)
+    if all_valid and not can_raise:
+        outputs = [pt.switch(pt.all(all_valid), output, np.nan) for output in outputs]
+    return Graph(list(fgraph.inputs), outputs)
 
 
 def _axes_taken(entry: Any) -> int:

@@ -1,6 +1,8 @@
 """The interpreter's fallback for an Op that has no rule: its own Python code, point by point."""
 
+import threading
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,9 @@ from pytensor.graph import Apply, Variable
 from pytensor.tensor.type import DenseTensorType
 
 from pymc_hybrid.model.evaluation.elementwise import Kernel, working_dtype
+
+# PyMC's ODE solver calls a compiled function, which has a single workspace.
+_SOLVING = threading.Lock()
 
 
 def widened(value: Any, variable: Variable) -> Any:
@@ -26,6 +31,7 @@ def _narrowed(value: Any, variable: Variable) -> Any:
 def point_by_point(node: Apply, varies: Sequence[bool]) -> Kernel:
     """A kernel that calls the Op's own Python code, once for each point if any input varies."""
     moving = [i for i, varying in enumerate(varies) if varying]
+    is_solver = type(node.op).__module__.startswith("pymc.ode")
 
     def kernel(*arrays: Any) -> Any:
         # A node of its own, with its own storage, lets threads share the kernel.
@@ -40,7 +46,8 @@ def point_by_point(node: Apply, varies: Sequence[bool]) -> Kernel:
         def run(point: int) -> list[Any]:
             for i in moving:
                 storage[own.inputs[i]][0] = _narrowed(arrays[i][point], own.inputs[i])
-            thunk()
+            with _SOLVING if is_solver else nullcontext():
+                thunk()
             results = [storage[v][0] for v in own.outputs]
             for variable in own.outputs:
                 storage[variable][0] = None  # Or the Op would reuse the memory.
