@@ -86,8 +86,10 @@ def _integrate(
     draws = problem.draws.reshape(-1, dimension)
     n_hyper = dimension - len(structure.latent)
     least_points = 3 * round_size(n_hyper)
+    some = draws[rng.permutation(len(draws))[:MAX_PILOT_DRAWS]]
+    some[:, problem.discrete] = some[:, problem.discrete].round()
     pilot = Pilot(
-        draws=draws[rng.permutation(len(draws))[:MAX_PILOT_DRAWS]],
+        draws=some,
         bounds=problem.bounds,
         discrete=problem.discrete,
         # Small beside the variance that the proposal for θ leaves, which grows as shown.

@@ -44,13 +44,17 @@ class Meter:
 class Pilot:
     """What an integrator is tuned on."""
 
-    draws: Array  # (n, d), in a random order; they need not follow the posterior
+    draws: Array  # (n, d), shuffled, with whole numbers where discrete; they may be poor
     bounds: Array  # (d, 2)
     discrete: Array  # (d,) bool
     tolerance: float  # The variance of log Z(θ) that is small enough.
     max_passes: int  # For each value of θ.
     rng: np.random.Generator
     meter: Meter = field(default_factory=Meter)
+
+    def limits(self, columns: Array) -> Array:
+        """The (2, column) least and greatest values of some discrete coordinates."""
+        return self.bounds[columns].T + np.array([[0.5], [-0.5]])
 
 
 def log_sum_exp(values: Array, axis: int) -> Array:
@@ -67,5 +71,13 @@ def in_batches(function: Callable[[Array], Array], points: Array, size: int) -> 
 def require_close(found: Array, expected: Array, claim: str, scale: Array | float = 1.0) -> None:
     """Raise unless they agree up to the rounding of numbers of their own size, or of ``scale``."""
     is_close = np.abs(found - expected) <= 1e-8 * (scale + np.abs(expected))
+    is_close &= np.isfinite(found - expected)
     if not (is_close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all():
         raise Unsuitable(f"it is not true that {claim}")
+
+
+def require_quadratic(function: Callable[[Array], Array], start: Array, direction: Array) -> None:
+    """Raise unless the third differences along (n, d) lines are zero; it takes (n, 4, d) values."""
+    values = function(start[:, None] + np.c_[[-3, 0, 3, 6]] * direction[:, None])
+    third = np.diff(values, 3, axis=1)[:, 0]
+    require_close(third, np.zeros(third.shape), "it is quadratic", 1 + np.abs(values).max(axis=1))

@@ -102,7 +102,7 @@ class Marginal:
         is_discrete, own = pilot.discrete[latent], points[0][:, latent]
         # The mirror image and wide noise reach the other labellings that a fold would cut off.
         noise = 5 * own.std(axis=0) * self._rng.standard_normal(own.shape)
-        shuffled = self._rng.permuted(own, axis=1).clip(*pilot.bounds[latent].T)
+        shuffled = self._rng.permuted(own, axis=1).clip(*pilot.limits(latent))
         points[1][:, latent] = np.where(is_discrete, np.roll(own, 1, axis=0), own + noise)
         points[2][:, latent] = np.where(is_discrete, shuffled, -own)
         self.typical_psi = -float(np.median(self._integrator.log_density(points[0])))

@@ -31,6 +31,10 @@ class Cholesky:
         return cls(band, cross, corner)
 
     @property
+    def size(self) -> int:
+        return self.band.shape[2] + self.corner.shape[2]
+
+    @property
     def log_determinant(self) -> Array:
         return np.log(self.band[:, 0]).sum(axis=1) + np.log(self.corner.diagonal(0, 1, 2)).sum(
             axis=1

@@ -1,26 +1,28 @@
 """The factor between a field's integral and that of its Gaussian approximation."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.core.structure import Field
 from pymc_hybrid.latent.fields import chain
 from pymc_hybrid.latent.fields.approximation import Approximation
+from pymc_hybrid.latent.fields.skew import SkewedProposal
 from pymc_hybrid.latent.integrator import Pilot, Unsuitable, log_sum_exp
 
-N_TUNING_DRAWS = 8
 NODE_COUNTS = (12, 16, 22, 30, 40)
 # A quadrature error that is small beside the default standard error, and the most to put up with.
 GOOD_QUADRATURE, WORST_QUADRATURE = 3e-4, 0.01
+N_TUNING_POINTS = 512
 # Past this variance of the log weights, most of their mean comes from too few of them.
 MAX_VARIANCE = 2.5
-# The log weight of a posterior draw may exceed what that variance explains by this much.
-MAX_EXCESS = 3.0
-MAX_PAIRS = 128
+# Following the skew costs a few times more for each point, so it is tried past this variance, and
+# must cut it to this share. It needs a dense matrix of the sites, for each θ if there are several.
+SKEWED_VARIANCE, SKEWED_GAIN = 0.7, 0.4
+MAX_SKEWED_SITES, MAX_SKEWED_SITES_ONCE = 500, 5000
+MIN_PAIRS, MAX_PAIRS = 4, 128
 
 
 class Correction(Protocol):
@@ -60,60 +62,59 @@ class ForwardPass:
         return chain.log_expectation(approximation, self.places, self.width)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sampling:
-    """Antithetic draws of the Gaussian, which cancel the odd part of the residuals."""
+    """Importance weights in antithetic pairs, which cancel the odd part of the residuals."""
 
     width: int
+    is_skewed: bool = False
+    kept: SkewedProposal | None = None  # Without θ, one serves every call.
     description = "by importance sampling"
     min_batch = 1
     error = 0.0
 
     def log_weights(self, approximation: Approximation, rng: np.random.Generator) -> Array:
-        cholesky = approximation.cholesky
-        size = cholesky.band.shape[2] + cholesky.corner.shape[2]
-        noise = rng.standard_normal((len(cholesky.band), size, self.width // 2))
-        deviations = approximation.design.times(cholesky.colour(noise)).mT
+        n_points, n_sites = approximation.stand_ins.centre.shape
+        if self.is_skewed:
+            noise = rng.standard_normal((n_points, n_sites, self.width // 2))
+            proposal = self.kept or SkewedProposal(approximation)
+            return proposal.log_weights(np.concatenate([noise, -noise], axis=2))
+        noise = rng.standard_normal((n_points, approximation.cholesky.size, self.width // 2))
+        deviations = approximation.design.times(approximation.cholesky.colour(noise)).mT
         return approximation.residuals(np.hstack([deviations, -deviations])).sum(axis=2)
 
     def __call__(self, approximation: Approximation, rng: np.random.Generator) -> Array:
         return log_sum_exp(self.log_weights(approximation, rng), axis=1) - np.log(self.width)
 
 
-def choose_correction(
-    field: Field,
-    approximate: Callable[[Array], Approximation],
-    places: Array | None,
-    pilot: Pilot,
-    is_fixed: bool,
-) -> Correction:
-    if field.quadratic.all():
-        return NoCorrection()
-    points = pilot.draws[: 1 if is_fixed else N_TUNING_DRAWS]
-    approximation = approximate(points)
-    if places is not None and (forward_pass := _tune_forward_pass(approximation, places)):
-        return forward_pass
-
-    log_weights = Sampling(512 // len(points)).log_weights(approximation, pilot.rng)
-    variance = log_weights.var(axis=1).mean()
-    if not variance < MAX_VARIANCE:
-        raise Unsuitable("the field is too far from Gaussian")
-    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-    pairs = (weights / weights.mean(axis=1, keepdims=True)).reshape(len(points), 2, -1).mean(axis=1)
-    n_pairs = np.clip(pairs.var() / pilot.tolerance, 4, min(MAX_PAIRS, pilot.max_passes // 4))
-    return Sampling(2 * int(n_pairs))
-
-
-def _tune_forward_pass(approximation: Approximation, places: Array) -> ForwardPass | None:
+def tune_forward_pass(approximation: Approximation, places: Array) -> ForwardPass | None:
     """The fewest nodes that agree with the next greater number."""
     best = None
-    coarse = chain.log_expectation(approximation, places, NODE_COUNTS[0])
-    for n_nodes, more in zip(NODE_COUNTS, NODE_COUNTS[1:], strict=False):
-        fine = chain.log_expectation(approximation, places, more)
+    results = ((n, chain.log_expectation(approximation, places, n)) for n in NODE_COUNTS)
+    for (n_nodes, coarse), (_, fine) in pairwise(results):
         error = float(np.sqrt(np.mean((fine - coarse) ** 2)))
         if error < (best.error if best else WORST_QUADRATURE):
             best = ForwardPass(places, n_nodes, error)
         if error < GOOD_QUADRATURE:
             break
-        coarse = fine
     return best
+
+
+def tune_sampling(approximation: Approximation, pilot: Pilot, *, is_fixed: bool) -> Sampling:
+    n_points, n_sites = approximation.stand_ins.centre.shape
+    sampling = Sampling(N_TUNING_POINTS // n_points)
+    log_weights = sampling.log_weights(approximation, pilot.rng)
+    variance = np.nan_to_num(log_weights.var(axis=1).mean(), nan=np.inf)
+    most = min(approximation.cholesky.size, MAX_SKEWED_SITES_ONCE if is_fixed else MAX_SKEWED_SITES)
+    if variance > SKEWED_VARIANCE and n_sites <= most:
+        proposal = SkewedProposal(approximation)
+        trial = Sampling(sampling.width, True, proposal).log_weights(approximation, pilot.rng)
+        if trial.var(axis=1).mean() < SKEWED_GAIN * variance:
+            sampling = Sampling(sampling.width, True, proposal if is_fixed else None)
+            log_weights, variance = trial, trial.var(axis=1).mean()
+    if variance > MAX_VARIANCE:
+        raise Unsuitable("the field is too far from Gaussian")
+    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+    pairs = (weights / weights.mean(axis=1, keepdims=True)).reshape(n_points, 2, -1).mean(axis=1)
+    n_pairs = min(pairs.var() / pilot.tolerance, MAX_PAIRS, pilot.max_passes // 4)
+    return replace(sampling, width=2 * max(int(n_pairs), MIN_PAIRS))

@@ -5,6 +5,8 @@ integrates the continuous ones, except those in which the log density is quadrat
 these have a closed form.
 """
 
+from functools import partial
+
 import numpy as np
 
 from pymc_hybrid.core.problem import Array
@@ -26,7 +28,7 @@ from pymc_hybrid.latent.integrator import (
     Pilot,
     Unsuitable,
     log_sum_exp,
-    require_close,
+    require_quadratic,
 )
 
 # A sum without an end stops once its last terms hold less than this share of it.
@@ -45,10 +47,8 @@ class IndependentGroups:
         self._general = Slots(labels, ~is_discrete & ~factors.gaussian)
 
         hyper, latents = pilot.draws[:, self._hyper], pilot.draws[:, factors.latent]
-        lower, upper = self._discrete.read(
-            pilot.bounds[factors.latent].T + [[0.5], [-0.5]]
-        ).swapaxes(0, 1)
-        self._states = States.around(self._discrete.read(latents).round(), lower, upper)
+        lower, upper = self._discrete.read(pilot.limits(factors.latent)).swapaxes(0, 1)
+        self._states = States.around(self._discrete.read(latents), lower, upper)
         cost = self._states.count * (
             stencil_size(self._gaussian.size) + 1 if self._gaussian.size else 1
         )
@@ -152,24 +152,15 @@ class IndependentGroups:
         return density
 
     def _check_gaussian(self, points: Array) -> None:
-        """The third differences of a quadratic are zero."""
-        latents = np.where(
-            np.isin(np.arange(len(self._factors.latent)), self._discrete.members),
-            points[:, self._factors.latent].round(),
-            points[:, self._factors.latent],
-        )
+        latents = points[:, self._factors.latent]
         direction = np.where(self._factors.gaussian, np.roll(latents, 1, axis=0) - latents + 0.1, 0)
-        line = latents[:, None] + np.array([-3, 0, 3, 6])[:, None] * direction[:, None]
-        values = self._terms(self._factors.terms(points), np.arange(len(points)), line)
-        third = np.diff(values, 3, axis=1)[:, 0]
-        require_close(third, 0 * third, "the groups are Gaussian", np.abs(values).max(axis=1))
-        if not np.isfinite(third).all():
-            raise Unsuitable("a Gaussian group has a wall")
+        terms = partial(self._terms, self._factors.terms(points), np.arange(len(points)))
+        require_quadratic(terms, latents, direction)
 
     def _tune(self, pilot: Pilot, max_nodes: int) -> LatticeRule:
         points = pilot.draws[:N_TUNING_DRAWS]
         latents, rows = points[:, self._factors.latent], np.arange(len(points))
-        discrete = self._discrete.read(latents).round()
+        discrete = self._discrete.read(latents)
         density = self._density(self._factors.terms(points), points, rows, discrete)
         normals = fit_normals(density, rows, self._guess(self._general, points))
         drawn = self._general.read(latents, normals.mean)

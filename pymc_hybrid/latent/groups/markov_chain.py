@@ -26,7 +26,7 @@ class MarkovChain:
 
     def __init__(self, factors: Factors, places: Array, pilot: Pilot) -> None:
         self._factors, self._terms = factors, GroupedTerms(factors, places, pilot.meter)
-        lowest, highest = pilot.bounds[factors.latent].T + [[0.5], [-0.5]]
+        lowest, highest = pilot.limits(factors.latent)
         self._n_states = n_states = int((highest - lowest).max()) + 1
         if n_states**2 > pilot.max_passes:
             raise Unsuitable("the chain has too many states")

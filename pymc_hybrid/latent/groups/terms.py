@@ -43,10 +43,10 @@ class GroupedTerms:
         """Exchange half of the groups for other values, and see that no other term changes."""
         latent, rng = self.factors.latent, pilot.rng
         points = pilot.draws[rng.integers(len(pilot.draws), size=N_SCOPE_TRIALS)]
-        before = np.where(pilot.discrete, points.round(), points)[:, latent]
+        before = points[:, latent]
         # The draws of a discrete coordinate may never move, so it is moved by force.
-        lower, upper = pilot.bounds[latent].T
-        stepped = np.where(before + 1 < upper, before + 1, np.maximum(before - 1, lower + 0.5))
+        lower, upper = pilot.limits(latent)
+        stepped = np.where(before < upper, before + 1, np.maximum(before - 1, lower))
         moved = np.where(pilot.discrete[latent], stepped, np.roll(before, 1, axis=0) + 0.1)
         is_moved = (rng.random((N_SCOPE_TRIALS, self.n_groups)) < 0.5)[:, self._labels]
         values = np.stack([before, np.where(is_moved, moved, before)], axis=1)

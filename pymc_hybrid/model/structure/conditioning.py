@@ -17,6 +17,7 @@ from pymc_hybrid.model.evaluation.program import Program
 from pymc_hybrid.model.layout import Block
 from pymc_hybrid.model.structure.trace import Trace, descendants
 
+# The results are checked against the whole density, so the plans need no check of their own.
 # The number of points for which the programs are planned: few, so that they are compiled only if
 # the interpreter is far slower, and not for a gain that a second compilation would eat up.
 PLANNED_POINTS = 2_000
@@ -58,9 +59,13 @@ class TwoStages:
         offset = sum((v.astype("float64").sum() for v in offsets), pt.zeros((), "float64"))
         self._first = Program(Graph(trace.graph.inputs, [offset, *shared]))
         self._second = Program(Graph([*stand_ins.values(), *shared.values()], results))
-        self._first_plan = self._first.plan(_probe(trace, trace.graph.inputs), PLANNED_POINTS)
+        self._first_plan = self._first.plan(
+            _probe(trace, trace.graph.inputs), PLANNED_POINTS, verify=False
+        )
         if results:
-            self._second_plan = self._second.plan(_probe(trace, [*inputs, *shared]), PLANNED_POINTS)
+            self._second_plan = self._second.plan(
+                _probe(trace, [*inputs, *shared]), PLANNED_POINTS, verify=False
+            )
 
     def __call__(self, points: Array) -> Conditional:
         arrays = [block.take(points) for block in self._blocks]

@@ -18,6 +18,9 @@ from pymc_hybrid.model.structure.trace import op_name
 
 # Without a hierarchy, transport maps do as well as anything up to about this many coefficients.
 MIN_LENGTH_WITHOUT_HIERARCHY = 50
+# Groups and chains have far less noise than a general field, which is worth leaving this many more
+# parameters to the outer integral.
+CHEAP_HYPERPARAMETERS = 5
 
 
 def structure_reader(
@@ -41,9 +44,9 @@ def _may_have_latents(model: pm.Model, blocks: Sequence[Block]) -> bool:
         read = [sources[v] for v in node.inputs if sources.get(v)]
         if read and not arrays.isdisjoint(node.outputs):
             return True
-        if op_name(node) in ("Mul", "TrueDiv", "Dot") and len(read) > 1:
-            if any(one & arrays and other - one for one in read for other in read):
-                return True
+        is_product = op_name(node) in ("Mul", "TrueDiv", "Dot")
+        if is_product and any(one & arrays and other - one for one in read for other in read):
+            return True
         if not op_name(node).startswith("Shape"):
             sources |= {v: set().union(*read) for v in node.outputs if v not in free}
     return False
@@ -56,19 +59,14 @@ def _read(graph: Graph, blocks: Sequence[Block], draws: Array) -> Iterator[Struc
     field = [] if any(block.discrete for block in blocks) else fields.choose()
     if not field or length(field[0]) < MIN_LENGTH:
         field = []
-    n_grouped, n_field = sum(map(length, grouped)), sum(map(length, field))
-
-    def as_groups() -> Structure | None:
-        return read_factors(terms, grouped) if grouped else None
-
-    def as_field() -> Structure | None:
-        return fields.read(field) if field else None
-
-    def as_chain() -> Structure | None:
-        return fields.read(field[:1]) if len(field) > 1 else None
-
-    if field and n_field >= n_grouped and fields.is_gaussian(field):
-        order = [as_field, as_groups]
-    else:
-        order = [as_groups, as_chain, as_field]
-    yield from filter(None, (read() for read in order))
+    # Only a Gaussian likelihood makes the whole field both exact and cheap.
+    head_start = 0 if field and fields.is_gaussian(field) else CHEAP_HYPERPARAMETERS
+    candidates = [
+        (grouped, head_start, partial(read_factors, terms)),
+        # Without its fixed effects a field may be a plain chain.
+        (field[:1] if len(field) > 1 else [], head_start, fields.read),
+        (field, 0.5, fields.read),
+    ]
+    for chosen, _, read in sorted(candidates, key=lambda c: -sum(map(length, c[0])) - c[1]):
+        if chosen and (structure := read(chosen)):
+            yield structure
