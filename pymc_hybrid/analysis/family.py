@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from itertools import takewhile
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from pymc_hybrid.analysis.affine import MAX_DIMENSION
 from pymc_hybrid.analysis.reweighting import Reweighter, Source
+from pymc_hybrid.analysis.starts import Cloud
 from pymc_hybrid.analysis.study import Solved, Study
 from pymc_hybrid.core.chunks import Evaluator
 from pymc_hybrid.core.finding import Finding
@@ -19,9 +21,6 @@ from pymc_hybrid.core.problem import Array, Correction
 if TYPE_CHECKING:
     from pymc_hybrid.model.editing.families import Family
     from pymc_hybrid.model.editing.variants import Variant
-
-# A proposal whose own points miss more than this, beyond chance, lacks a part of the posterior.
-MAX_PROPOSAL_BIAS = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +48,7 @@ class FamilySolver:
         self.rows: dict[int, Row] = {}
         self._study, self._family, self._labels = study, family, labels
         self._solved: dict[int, tuple[Variant, Solved]] = {}
+        self._sources: dict[int, Source | None] = {}
         self._rng = study.options.stream("family")
 
     def solve_fitted(self, index: int) -> None:
@@ -60,11 +60,12 @@ class FamilySolver:
         self,
         index: int,
         near: Sequence[int],
-        more_starts: Callable[[Variant, Array], list[Array]] = lambda variant, cloud: [],
+        more_starts: Callable[[Variant, Cloud], list[Cloud]] | None = None,
     ) -> None:
         """Solve a model in full, starting from the posteriors of solved ones."""
-        variant, clouds = self._family.variant(index), [self._points(each) for each in near]
-        clouds += more_starts(variant, clouds[0])
+        variant = self._family.variant(index)
+        clouds = [self._cloud(each, variant.columns) for each in near]
+        clouds += more_starts(variant, clouds[0]) if more_starts else []
         self._record(index, variant, self._study.solve_variant(variant, clouds, self._label(index)))
 
     def can_move(self, index: int) -> bool:
@@ -83,10 +84,11 @@ class FamilySolver:
 
         ``wanted`` gives their errors to aim at, from their log evidences.
         """
-        if not len(indices) or not all(map(self._can_serve, sources)):
+        if not len(indices) or self._family.edit is None:
             return
-        if (density := self._family.density) is None:
+        if len(proposals := list(takewhile(bool, map(self._source, sources)))) < len(sources):
             return
+        density = self._family.density
         study, settings = self._study, self._family.settings[list(indices)]
         study.bar.describe(f"reweighting for {len(indices)} models")
         offset = study.log_jacobian or 0.0
@@ -94,7 +96,7 @@ class FamilySolver:
             found = Reweighter(
                 _Counted(evaluator, study.bar.advance),
                 settings,
-                [self._source(each) for each in sources],
+                cast(list[Source], proposals),
                 self._rng,
                 move=density.has_gradient and all(map(self.can_move, sources)),
             ).run(lambda values: wanted(values + offset), study.options.settings.max_evaluations)
@@ -117,35 +119,30 @@ class FamilySolver:
         """Free the memory of a solved model that will serve no other."""
         del self._solved[index]
 
-    def _points(self, index: int) -> Array:
-        """A solved model's points in the fit's coordinates, with the fit's draws for the rest."""
+    def _cloud(self, index: int, columns: Array) -> Cloud:
+        """A solved model's points in these of the fit's coordinates. It must have them all."""
         variant, solved = self._solved[index]
-        draws = self._study.fit.draws
-        if not len(variant.columns):
-            return draws
-        own = solved.points(self._rng)
-        points = draws[self._rng.integers(len(draws), size=len(own))]
-        points[:, variant.columns] = own
-        return points
+        cloud = solved.cloud(self._rng)
+        if np.array_equal(columns, variant.columns):
+            return cloud
+        return Cloud(cloud.points[:, np.isin(variant.columns, columns)])
 
-    def _can_serve(self, index: int) -> bool:
-        variant, solved = self._solved[index]
-        estimate, base = solved.estimate, self._study.fit.problem
-        if estimate.weighted is None or estimate.warnings or solved.is_folded:
-            return False
-        is_needed = ~np.broadcast_to(self._family.unused, (len(self._labels), len(base.names)))
-        is_whole = np.isin(np.flatnonzero(is_needed[index]), variant.columns).all()
-        if not is_whole or not np.array_equal(solved.problem.bounds, base.bounds[variant.columns]):
-            return False
-        means = np.exp(estimate.weighted.log_weight - estimate.log_evidence).mean(axis=1)
-        error = math.hypot(means.std(ddof=1) / np.sqrt(len(means)), estimate.mcse)
-        return bool(abs(means.mean() - 1) <= MAX_PROPOSAL_BIAS + 3 * error)
-
-    def _source(self, index: int) -> Source:
-        variant, solved = self._solved[index]
-        assert solved.estimate.weighted is not None
-        proposal, dimension = solved.estimate.weighted.proposal, len(self._study.fit.problem.names)
-        return Source(proposal, solved.problem.density, variant.columns, dimension)
+    def _source(self, index: int) -> Source | None:
+        """A solved model's proposal in the fit's coordinates, if it is fit to serve others."""
+        if index not in self._sources:
+            (variant, solved), base = self._solved[index], self._study.fit.problem
+            unused = np.broadcast_to(self._family.unused, (len(self._labels), len(base.names)))
+            weighted = None
+            if (
+                np.isin(np.flatnonzero(~unused[index]), variant.columns).all()
+                and np.array_equal(solved.problem.bounds, base.bounds[variant.columns])
+                and not (solved.estimate.warnings or solved.is_folded)
+            ):
+                weighted = self._study.with_proposal(solved, self._label(index))
+            self._sources[index] = weighted and Source(
+                weighted.proposal, solved.problem.density, variant.columns, len(base.names)
+            )
+        return self._sources[index]
 
     def _corrections(self, index: int, sources: Sequence[int]) -> tuple[Correction, ...] | None:
         # Priors that are normalised in the models around this one are so here too.

@@ -49,7 +49,7 @@ def is_precise(study: Study, mcse: float) -> bool:
 
 def by_weights(study: Study, solved: Solved, region: Region) -> Mass | None:
     """Sum the weights of the proposal's points in the region, if they are enough."""
-    problem, weighted = solved.problem, solved.estimate.weighted
+    problem, weighted = solved.problem, study.with_proposal(solved, "a proposal")
     if weighted is None:
         return None
     settings, rng = study.options.settings, study.options.stream("region's weights")
@@ -108,7 +108,7 @@ class Search:
         """The region's share of a solved problem. None if no point of it can be found."""
         if found := by_weights(self.study, whole, self.region):
             return found
-        starts = self.populate(whole.points(self._rng))
+        starts = self.populate(whole.cloud(self._rng).points)
         if starts is None or min(len(np.unique(each)) for each in starts.T) < MIN_DISTINCT:
             return None
         return self._integrate(whole, starts)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from pymc_hybrid.analysis.masses import MAX_POSTERIOR_LEVELS, Mass, Search, is_precise
 from pymc_hybrid.analysis.regions import Region, Where, apply
+from pymc_hybrid.analysis.starts import Cloud
 from pymc_hybrid.analysis.study import Solved, Study, open_study, unfolded
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
 from pymc_hybrid.core.finding import Finding
@@ -88,7 +89,8 @@ def restrict(
     """
     from pymc_hybrid.model.editing import fixing
 
-    if not (fixed is not None or callable(where)) or not (where is None or callable(where)):
+    fixed = None if isinstance(fixed, Mapping) and not fixed else fixed
+    if not callable(where) and (where is not None or fixed is None):
         raise EvidenceError(
             'restrict needs `fixed`, such as {"delta": 0}, or a function as `where`, such as '
             'lambda p: p["delta"] > 0.'
@@ -107,7 +109,9 @@ def restrict(
             solved = study.solve(fit.problem, "the full model")
         else:
             draws = unfolded(fit.problem, fit.draws, study.options.stream("labels"))
-            solved = study.solve_variant(variant, [draws], "the fixed model")
+            solved = study.solve_variant(
+                variant, [Cloud(draws[:, variant.columns])], "the fixed model"
+            )
             solved = _adjusted(solved, 0, 0, (_note_fixed(values),))
         if prior:
             solved = _cut(study, variant, solved, prior)

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_hybrid.analysis.family import FamilySolver, Row
+from pymc_hybrid.analysis.starts import Cloud
 from pymc_hybrid.analysis.study import Study, open_study, warn_of_rows
 from pymc_hybrid.core.data_scale import with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceError
@@ -107,7 +108,7 @@ def prior_sensitivity(
         else:
             family = hyperparameters.data_family(study.fit, values)
         labels = [_describe(values, index) for index in range(len(family.settings))]
-        found = _solve_all(study, family, labels, positions[-1])
+        found = _solve_all(study, family, labels, positions[-1], is_stretch=data is None)
     rows = [found[position] for position in positions[:-1]]
     warn_of_rows([labels[each] for each in positions[:-1]], [row.findings for row in rows])
     columns = ("log_evidence", "mcse", "reliable", "method")
@@ -160,7 +161,9 @@ def _index(tried: Mapping[str, Array]) -> pd.Index:
     return pd.Index(values, name=name)
 
 
-def _solve_all(study: Study, family: Family, labels: list[str], fitted: int) -> dict[int, Row]:
+def _solve_all(
+    study: Study, family: Family, labels: list[str], fitted: int, *, is_stretch: bool
+) -> dict[int, Row]:
     """Solve the fitted setting and the two ends in full, and then bisect.
 
     A change of prior can bring out a mode that the fit knows nothing of. So a setting is reweighted
@@ -172,7 +175,8 @@ def _solve_all(study: Study, family: Family, labels: list[str], fitted: int) -> 
 
     def solve(index: int, near: list[int]) -> None:
         try:
-            solver.solve(index, near, from_prior)
+            # A prior that only widens puts no new peak where it is centred.
+            solver.solve(index, near, None if is_stretch and index > fitted else from_prior)
         except EvidenceError as cause:
             raise EvidenceError(f"With {labels[index]}: {cause}") from cause
 
@@ -190,16 +194,16 @@ def _solve_all(study: Study, family: Family, labels: list[str], fitted: int) -> 
     return solver.rows
 
 
-def _starts_from_prior(rng: np.random.Generator, variant: Variant, cloud: Array) -> list[Array]:
+def _starts_from_prior(rng: np.random.Generator, variant: Variant, near: Cloud) -> list[Cloud]:
     """Put the coordinates whose prior changed where that prior is, since a mode may be there."""
     from pymc_hybrid.model.editing.hyperparameters import changed_priors
     from pymc_hybrid.model.editing.marginal import rough_draws
 
     if not len(changed := variant.columns_of(names := changed_priors(variant))):
         return []
-    draws = rough_draws(variant, names, rng)[:, changed]
+    cloud, draws = near.points, rough_draws(variant, names, rng)[:, changed]
     low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
     spread = np.minimum((high - low) / NORMAL_QUARTILE_RANGE, cloud[:, changed].std(axis=0))
     starts = cloud.copy()
     starts[:, changed] = middle + spread * rng.standard_normal((len(cloud), len(changed)))
-    return [starts]
+    return [Cloud(starts)]

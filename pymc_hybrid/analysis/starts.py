@@ -1,63 +1,89 @@
 """Starting points for a changed model, from the draws of another."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_hybrid.analysis.affine import MAX_DIMENSION, AffineMaps, fit_maps, n_training_points
 from pymc_hybrid.core.problem import Array, Density
-from pymc_hybrid.core.target import Points
 
 N_STARTS = 1600
-# With no more variance in their log weights, the points had one mode and have found one.
+# With no more variance in their log weights, the points have kept to the shape of the posterior.
 MAX_VARIANCE = 1.0
-# Points whose mean log weight is this far behind the best lie in no mode that counts.
-MAX_DEFICIT = 10.0
+# A place with e^−7 of the mass moves the evidence by a thousandth.
+MAX_DEFICIT = 7.0
+# Clouds differ if their centres are so many standard deviations apart, or their log volumes so far.
+MIN_SEPARATION = 2.5
 
 
+class Cloud(NamedTuple):
+    points: Array  # (n, d)
+    density: Density | None = None  # That of the points. If it is unknown, they count as normal.
+
+
+class _Move(NamedTuple):
+    maps: AffineMaps
+    clouds: list[Array]  # The points worth starting from.
+    level: float  # A rough lower bound on the log mass there, up to a constant.
+
+    def is_apart_from(self, other: "_Move") -> bool:
+        distance = np.linalg.norm(other.maps.inverse(self.maps.shift))
+        return max(distance, abs(self.maps.log_volume - other.maps.log_volume)) > MIN_SEPARATION
+
+
+@np.errstate(all="ignore")
 def approach(
-    density: Density, clouds: Sequence[Array], is_free: Array, rng: np.random.Generator
+    density: Density, clouds: Sequence[Cloud], is_free: Array, rng: np.random.Generator
 ) -> Array:
-    """Move each (n, d) cloud of points to the nearest mass of ``density``; mix those that count.
+    """Move each cloud to the nearest mass of ``density``, and mix those that count.
 
     Only the coordinates marked ``is_free`` move. The result is near the posterior, but no more.
     """
-    clouds = [cloud[np.resize(rng.permutation(len(cloud)), N_STARTS)] for cloud in clouds]
+    clouds = [Cloud(np.resize(rng.permutation(x), (N_STARTS, x.shape[1])), p) for x, p in clouds]
+    kept = [cloud.points for cloud in clouds]
     if density.has_gradient and 0 < is_free.sum() <= MAX_DIMENSION:
-        with np.errstate(all="ignore"):
-            moves = [_move(density, cloud, is_free) for cloud in clouds]
-        best = max(level for _, level in moves)
-        clouds = [cloud for found, level in moves if level >= best - MAX_DEFICIT for cloud in found]
-    pooled = np.vstack(clouds)
-    return pooled[rng.permutation(len(pooled))[:N_STARTS]]
+        moves = [_move(density, cloud, is_free) for cloud in clouds]
+        best = max(move.level for move in moves)
+        distinct: list[_Move] = []
+        for move in moves:
+            if move.level >= best - MAX_DEFICIT and all(map(move.is_apart_from, distinct)):
+                distinct.append(move)
+        kept = [points for move in distinct for points in move.clouds]
+    return rng.permutation(np.vstack(kept))[:N_STARTS]
 
 
-def _move(density: Density, cloud: Array, is_free: Array) -> tuple[list[Array], float]:
-    """Return the points worth starting from, and a rough lower bound on the log mass there."""
-    start = AffineMaps.standardising(cloud[:, is_free])
-    z = start.inverse(cloud[:, is_free])[0]
+def _move(density: Density, cloud: Cloud, is_free: Array) -> _Move:
+    start = AffineMaps.standardising(cloud.points[:, is_free])
+    z = start.inverse(cloud.points[:, is_free])[0]
     n = n_training_points(z.shape[1])
 
     def placed(free: Array) -> Array:
-        points = cloud[: len(free)].copy()
+        points = cloud.points[: len(free)].copy()
         points[:, is_free] = free
         return points
 
-    def evaluate(rows: Array, free: Array) -> tuple[Array, Array]:
-        found = Points(free[0], *density(placed(free[0]), gradient=True))
-        return found.log_density[None], np.asarray(found.gradient)[None, :, is_free]
+    def look(at: Density, points: Array) -> tuple[Array, Array]:
+        values, gradient = at(points, gradient=True)
+        return values[None], np.asarray(gradient)[None, :, is_free]
 
-    maps, log_weight = fit_maps(evaluate, start, z[:n], -(z[:n] ** 2).sum(axis=1) / 2, -z[:n])
-    moved, level = (
-        placed(maps.forward(z)[0]),
-        float(np.nan_to_num(np.median(log_weight), nan=-np.inf)),
+    log_density, score = -(z[:n] ** 2).sum(axis=1) / 2, -z[:n]
+    if cloud.density is not None and cloud.density.has_gradient:
+        (log_density,), slopes = look(cloud.density, cloud.points[:n])
+        score = (slopes @ start.matrix)[0]
+    maps, log_weight = fit_maps(
+        lambda rows, free: look(density, placed(free[0])), start, z[:n], log_density, score
     )
+    moved = placed(maps.forward(z)[0])
+    level = float(np.nan_to_num(np.median(log_weight + log_density), nan=-np.inf))
     # One map cannot suit several modes, and may have squeezed them all into one.
-    is_lost = not log_weight.var() <= MAX_VARIANCE and _holds_mass(density, cloud[:n], moved[:n])
-    return [moved, cloud] if is_lost else [moved], level
+    is_doubtful = not log_weight.var() <= MAX_VARIANCE
+    if is_doubtful and _was_well_placed(density, cloud.points[:n], moved[:n]):
+        return _Move(maps, [moved, cloud.points], level)
+    return _Move(maps, [moved], level)
 
 
-def _holds_mass(density: Density, before: Array, after: Array) -> bool:
-    """Whether a good few of the points were as well placed before the move as most are after it."""
+def _was_well_placed(density: Density, before: Array, after: Array) -> bool:
+    """Whether a few of the points were about as high before the move as most are after it."""
     old, new = (density(points, gradient=False)[0] for points in (before, after))
     return bool(np.mean(old > np.quantile(new, 0.1, method="lower") - MAX_DEFICIT) > 0.02)

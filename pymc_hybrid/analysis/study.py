@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from pymc_hybrid.analysis.starts import N_STARTS, approach
+from pymc_hybrid.analysis.starts import N_STARTS, Cloud, approach
 from pymc_hybrid.core.chunks import Evaluator
 from pymc_hybrid.core.data_scale import read_log_jacobian, with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
-from pymc_hybrid.core.estimate import Estimate, Run
+from pymc_hybrid.core.estimate import Estimate, Run, Weighted
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Density, Problem
 from pymc_hybrid.options import Options, RandomSeed, check_options
@@ -32,6 +32,10 @@ if TYPE_CHECKING:
 
 # Resampling leaves too few distinct points if fewer than this share of them are effective.
 MIN_EFFECTIVE_SHARE = 0.05
+# A proposal whose own points miss more than this, beyond chance, lacks a part of the posterior.
+MAX_PROPOSAL_BIAS = 0.003
+# Evaluations enough to rejuvenate the draws and fit to them, where that is going to work.
+PROPOSAL_BUDGET = 40_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +53,17 @@ class Solved:
     def is_folded(self) -> bool:
         return self.problem.mirrors is not None and self.problem.mirrors.is_folded
 
-    def points(self, rng: np.random.Generator) -> Array:
-        """Return (n, d) points that follow the posterior roughly, in all its labellings."""
-        points = self.problem.draws.reshape(-1, len(self.problem.names))
-        if (weighted := self.estimate.weighted) is not None:
+    def cloud(self, rng: np.random.Generator) -> Cloud:
+        """Return points that follow the posterior roughly, in all its labellings."""
+        problem, weighted = self.problem, self.estimate.weighted
+        points, is_posterior = problem.draws.reshape(-1, len(problem.names)), False
+        if weighted is not None:
             shares = softmax(weighted.log_weight.ravel())
-            if 1 / (shares**2).sum() > MIN_EFFECTIVE_SHARE * len(shares):
+            if is_posterior := 1 / (shares**2).sum() > MIN_EFFECTIVE_SHARE * len(shares):
                 rows = rng.choice(len(shares), N_STARTS, p=shares)
                 points = weighted.position.reshape(len(shares), -1)[rows]
-        return unfolded(self.problem, points, rng)
+        is_known = (is_posterior or not problem.draws_are_starts) and not self.is_folded
+        return Cloud(unfolded(problem, points, rng), problem.density if is_known else None)
 
 
 def unfolded(problem: Problem, points: Array, rng: np.random.Generator) -> Array:
@@ -88,16 +94,31 @@ class Study:
             run = replace(run, estimate=replace(run.estimate, findings=kept))
         return Solved(problem, run)
 
-    def solve_variant(self, variant: Variant, clouds: Sequence[Array], label: str) -> Solved:
-        """Solve a changed model, from clouds of points in the fit's coordinates."""
+    def solve_variant(self, variant: Variant, clouds: Sequence[Cloud], label: str) -> Solved:
+        """Solve a changed model, from clouds of points in its own coordinates."""
         self.bar.describe(label)
         rng, columns = self.options.stream(f"starts of {label}"), variant.columns
         starts = np.empty((1, 0))
         if len(columns):
             is_free = np.isinf(self.fit.problem.bounds).all(axis=1) & ~self.fit.problem.discrete
-            clouds = [cloud[:, columns] for cloud in clouds]
             starts = approach(variant.density, clouds, is_free[columns], rng)
         return self.solve(variant.pose(starts, rng), label)
+
+    def with_proposal(self, solved: Solved, label: str) -> Weighted | None:
+        """Return a proposal for the whole posterior, if one can be had that reproduces its mass."""
+        problem, estimate = solved.problem, solved.estimate
+        weighted = estimate.weighted
+        if weighted is None and problem.names and len(estimate.modes or ()) <= 1:
+            # Latent variables were integrated out, which leaves no proposal for them.
+            plain = replace(problem, structure=tuple)
+            budget = min(self.options.settings.max_evaluations or PROPOSAL_BUDGET, PROPOSAL_BUDGET)
+            options = {"mode_search": "off", "target_mcse": 0.02, "anneal": False}
+            weighted = self.solve(plain, label, max_evaluations=budget, **options).estimate.weighted
+        if weighted is None:
+            return None
+        means = np.exp(weighted.log_weight - estimate.log_evidence).mean(axis=1)
+        error = np.hypot(means.std(ddof=1) / np.sqrt(len(means)), estimate.mcse)
+        return weighted if abs(means.mean() - 1) <= MAX_PROPOSAL_BIAS + 3 * error else None
 
     def evidence(self, solved: Solved) -> Evidence:
         return assemble(with_log_jacobian(solved.problem, self.log_jacobian), [solved.run])

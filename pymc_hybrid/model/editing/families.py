@@ -35,9 +35,8 @@ class Family:
     unused: Any = False
 
     @cached_property
-    def density(self) -> Density | None:
-        if self.edit is None:
-            return None
+    def density(self) -> Density:
+        assert self.edit is not None
         setting = pm.Flat.dist(shape=self.settings.shape[1:]).astype("float64")
         setting.name = "__setting__"
         model = rebuild(self.fit.model, self.edit(setting), setting=setting).model

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ _MIN_LOG_RANGE = 20
 # Beyond e^±230 a Bayes factor cannot be labelled without overflow.
 _MAX_LABELLED_LOG_BF = 230
 _WIDTH, _HEIGHT = 7.0, 4.2  # inches
+_LABEL_CHARACTERS = 80  # In a line that fits that width.
 
 
 def plot_sensitivity(table: pd.DataFrame, *, against: Any = None, ax: Axes | None = None) -> Axes:
@@ -135,7 +137,7 @@ def _lay_out_settings(ax: Axes, table: pd.DataFrame) -> tuple[Array, float | Non
     name = ", ".join(str(each) for each in index.names)
     if stretched:
         name = f"width of the prior of {', '.join(stretched)}, relative to the fitted one"
-    ax.set_xlabel(printable(name), wrap=True, **PLAIN_TEXT)
+    ax.set_xlabel(textwrap.fill(printable(name), _LABEL_CHARACTERS), **PLAIN_TEXT)
     if index.nlevels > 1:
         rows = np.arange(len(index))
         ax.set_xticks(rows, [", ".join(f"{x:.3g}" for x in row) for row in index], rotation=45)
