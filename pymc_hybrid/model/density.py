@@ -19,11 +19,8 @@ from pymc_hybrid.model.evaluation.program import Plan, Program
 from pymc_hybrid.model.layout import Block
 from pymc_hybrid.model.model_graphs import ModelGraphs
 
-# How many evaluations a run takes decides whether compiling pays. Beyond a few hundred parameters
-# the estimator anneals, which takes many more, nearly all with the gradient.
-USUAL_EVALUATIONS = 10_000
-ANNEALING_EVALUATIONS = 200_000
-ANNEALING_DIMENSION = 300
+# What a run usually spends, with the gradient and again without. It decides whether compiling pays.
+USUAL_EVALUATIONS = 5_000
 
 # The most draws at which the interpreter is compared with PyTensor.
 N_PROBED = 6
@@ -131,16 +128,13 @@ def build_density(graphs: ModelGraphs, draws: Array) -> ModelDensity | ConstantD
     """The density of a model, planned from the shapes that its (n, d) draws give rise to."""
     if not graphs.blocks:
         return _constant_density(graphs)
-    anneals = draws.shape[1] > ANNEALING_DIMENSION
-    n_with_gradient = ANNEALING_EVALUATIONS if anneals else USUAL_EVALUATIONS
     with_gradient = graphs.log_density_with_gradient()
-    n_without = USUAL_EVALUATIONS if with_gradient else n_with_gradient
     program, probe = graphs.log_density(), _probe(graphs.blocks, draws)
-    plan = program.plan(probe, n_without)
+    plan = program.plan(probe, USUAL_EVALUATIONS * (1 if with_gradient else 2))
     if with_gradient is None:
         return ModelDensity(graphs.blocks, (program, plan))
     # Its value is verified above, and its gradient only shapes proposals, so it can bias nothing.
-    other = plan if plan.compiled else with_gradient.plan(probe, n_with_gradient, verify=False)
+    other = plan if plan.compiled else with_gradient.plan(probe, USUAL_EVALUATIONS, verify=False)
     return ModelDensity(graphs.blocks, (program, plan), (with_gradient, other))
 
 

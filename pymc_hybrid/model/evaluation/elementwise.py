@@ -40,6 +40,8 @@ def _power(base: Array, exponent: Array) -> Array:
         return np.where((exponent < 0) & (np.abs(base) > 1), 0, base ** np.abs(exponent))
     # NumPy has fast paths for squares and roots, if the exponent is a plain number.
     if exponent.size == 1:
+        if exponent.item() in (3, 4):  # Products are some ten times faster than its general power.
+            return _fill(exponent, base * base * (base if exponent.item() == 3 else base * base))
         return _fill(exponent, np.asarray(base ** exponent.item()))
     return np.power(base, exponent)
 

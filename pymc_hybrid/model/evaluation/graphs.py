@@ -27,6 +27,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 from scipy import sparse
 
 from pymc_hybrid.core.compat import inline_nested_graph
+from pymc_hybrid.model.evaluation.logistic import sigmoid_is_a_probability, sign_by_outcome
 
 Parameters = ParamSpec("Parameters")
 T = TypeVar("T")
@@ -143,7 +144,10 @@ def specialise(outputs: list[Variable]) -> list[Variable]:
     """Finish what ``stabilise`` began: only here does log(1 − sigmoid(x)) stop overflowing."""
     fgraph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     fgraph.attach_feature(ShapeFeature())
-    optdb["specialize"].query("+fast_run", "-cxx_only").rewrite(fgraph)
+    # Nested squares come fused, as an Op that only a compiler can run.
+    query = optdb["specialize"].query("+fast_run", "-cxx_only", "-local_pow_to_nested_squaring")
+    query.rewrite(fgraph)
+    in2out(sign_by_outcome, sigmoid_is_a_probability).rewrite(fgraph)
     return list(fgraph.outputs)
 
 

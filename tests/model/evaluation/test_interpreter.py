@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytensor.compile.mode import Mode
-from scipy import stats
+from scipy import special, stats
 
 from pymc_hybrid.model.density import build_density
 from pymc_hybrid.model.evaluation import kernels
@@ -121,3 +121,24 @@ def test_a_kernel_that_errs_at_any_probed_draw_is_not_used(monkeypatch, wrong_ro
     erring = lambda node, varies: lambda a: a.cumsum(axis=1) + (a == points[wrong_row])  # noqa: E731
     monkeypatch.setitem(kernels._RULES, "CumOp", erring)
     assert plan().compiled
+
+
+def test_a_logistic_likelihood_takes_one_exponential_for_each_row():
+    y = np.array([1, 0, 0, 1, 1, 0])
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Flat("slope") * TIMES, observed=y)
+    points = np.array([[0.7], [-900.0], [np.nan]])
+    density = interpreted_density(model, points[:2])
+    ops = [node.op for node in density.value[0].graph.nodes]
+    assert (ops.count(pt.softplus), ops.count(pt.sigmoid)) == (1, 0)
+    values, slopes = density(points, gradient=True)
+    expected = special.log_expit((2 * y - 1) * points[:2] * TIMES).sum(axis=1)
+    np.testing.assert_allclose(values, [*expected, -np.inf])
+    np.testing.assert_allclose(slopes[:2, 0], (y - special.expit(points[:2] * TIMES)) @ TIMES)
+
+
+def test_a_high_power_is_not_compiled():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x") ** 5, observed=0.0)
+    values, _ = interpreted_density(model, [[1], [2]])(np.array([[-2.0]]), gradient=False)
+    np.testing.assert_allclose(values, stats.norm.logpdf([2, 32]).sum())
