@@ -59,7 +59,7 @@ class _Grower:
         is_left = (self.columns[column] <= self.columns[column, left_rows[-1]])[order].ravel()
 
         gain -= 1
-        leaves = []
+        leaves: list[Cell] = []
         for child, is_inside, gain_to_come in (
             (Cell(cell.lower, left_upper, left_rows), is_left, self._most_gain(right_rows)),
             (Cell(right_lower, cell.upper, right_rows), ~is_left, 0.0),

@@ -19,9 +19,8 @@ def sign_by_outcome(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None
     """switch(y, −softplus(−x), −softplus(x)) is −softplus(±x), for data y."""
     outcome, success, failure = node.inputs
     log_odds = _argument(failure, pt.neg, pt.softplus)
-    if log_odds is None or not isinstance(outcome, Constant):
-        return None
-    if _argument(success, pt.neg, pt.softplus, pt.neg) is not log_odds:
+    is_mirrored = _argument(success, pt.neg, pt.softplus, pt.neg) is log_odds
+    if log_odds is None or not is_mirrored or not isinstance(outcome, Constant):
         return None
     signs = np.where(outcome.data, -1, 1).astype(log_odds.dtype)
     merged = -pt.softplus(signs * log_odds)
