@@ -1,0 +1,1 @@
+"""Random models whose evidence is known, fitted by real samplers."""
