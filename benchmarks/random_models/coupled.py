@@ -47,7 +47,7 @@ def regression(name: str, rng: np.random.Generator) -> Part:
 
 
 def hierarchy(name: str, rng: np.random.Generator) -> Part:
-    k, is_centred = pick(rng, [3, 6, 10]), rng.random() < 0.5
+    k, is_centred = pick(rng, [3, 5, 8]), rng.random() < 0.5
     noise = rng.uniform(0.3, 1.2, k).round(2)
     mu, (tau, twin) = pm.Normal(f"{name}_mu", 0, 2), _scale(f"{name}_tau", rng)
     x = pm.Normal(name, mu, tau, shape=k) if is_centred else mu + tau * pm.Normal(name, shape=k)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms as tr
 from scipy import stats
@@ -69,7 +70,7 @@ def entrywise(name: str, rng: np.random.Generator) -> Part:
         x = _derived(name, cls, keywords, twin, shape)
     else:
         if is_ordered or form in ("interval", "bound"):
-            options["initval"] = start
+            options["initval"] = np.asarray(start, pytensor.config.floatX)
         if form == "interval":
             options["default_transform"] = tr.Interval(lower, upper)
         options |= {

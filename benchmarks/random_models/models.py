@@ -46,7 +46,7 @@ def random_model(number: int) -> RandomModel:
     is_single = rng.random() < 0.15 and sampler != "nutpie"
     precision = "float32" if is_single else "float64"
     kinds = [entrywise] * 7 + list(CONTINUOUS)
-    makers = [pick(rng, kinds) for _ in range(pick(rng, [1, 1, 1, 1, 2]))]
+    makers = [pick(rng, kinds) for _ in range(pick(rng, [1] * 7 + [2]))]
     if sampler == "compound" or (sampler == "Metropolis" and rng.random() < 0.25):
         makers[0] = pick(rng, DISCRETE)
     with (
@@ -64,7 +64,7 @@ def random_model(number: int) -> RandomModel:
 
 
 def sample(case: RandomModel) -> Any:
-    """Two short chains, of 300 to 1,200 draws each."""
+    """Two short chains, of 250 to 800 draws each."""
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     common = {"chains": 2, "cores": 1, "random_seed": case.number, "progressbar": False}
     common["compute_convergence_checks"] = False
@@ -74,9 +74,9 @@ def sample(case: RandomModel) -> Any:
             return pm.sample(500, tune=300, nuts_sampler="nutpie", backend="jax", **common)
         with pytensor.config.change_flags(mode=NUMPY, cxx=""):
             if case.sampler == "SMC":
-                return pm.sample_smc(400, **common)
+                return pm.sample_smc(300, **common)
             if case.sampler == "Metropolis":
-                return pm.sample(1200, tune=300, step=pm.Metropolis(), **common)
+                return pm.sample(800, tune=200, step=pm.Metropolis(), **common)
             if case.sampler == "Slice":
-                return pm.sample(300, tune=20, step=pm.Slice(), **common)
+                return pm.sample(250, tune=20, step=pm.Slice(), **common)
             return pm.sample(300, tune=150, nuts_sampler="pymc", **common)
