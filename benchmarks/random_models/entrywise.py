@@ -88,7 +88,7 @@ def entrywise(name: str, rng: np.random.Generator) -> Part:
     likelihood, log_likelihood = _observe(
         f"{name}_y", x, np.sort(truth) if is_ordered else truth, grid, twin.support(), rng
     )
-    return Part(_integrate(log_likelihood, is_ordered), (family, form, likelihood), form)
+    return Part(integrate(log_likelihood, is_ordered), (family, form, likelihood), form)
 
 
 def _derived(name: str, cls: Any, keywords: dict[str, float], twin: Any, shape: Any) -> Any:
@@ -130,7 +130,7 @@ def _observe(
     return family, np.where(np.isnan(log_likelihood), -np.inf, log_likelihood)
 
 
-def _integrate(log_likelihood: Any, is_ordered: bool) -> float:
+def integrate(log_likelihood: Any, is_ordered: bool) -> float:
     peaks = log_likelihood.max(axis=0)
     integrands = np.exp(log_likelihood - peaks).T * expit(LOG_ODDS) * expit(-LOG_ODDS)
     if not is_ordered:

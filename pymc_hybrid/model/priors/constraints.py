@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.graphs import detach
@@ -42,7 +44,7 @@ class Region:
     def __init__(self, prior: JointPrior, potentials: Sequence[Variable]) -> None:
         plain = {rv: pt.tensor(dtype=rv.dtype, shape=shape) for rv, shape in prior.shapes.items()}
         self._shapes = {plain[rv]: shape for rv, shape in prior.shapes.items()}
-        self._terms = detach(potentials, plain)
+        self._terms = _eager(detach(potentials, plain))
         self._total = batched(self._shapes, [sum(term.sum() for term in self._terms)])
 
     def potential(self, draws: Draws) -> Array:
@@ -60,6 +62,17 @@ class Region:
             return np.where(self.contains(draws), 0.0, np.where(found > 0, found, np.inf))
 
         return distance
+
+
+def _eager(terms: list[Variable]) -> list[Variable]:
+    """Replace each ``ifelse``, which takes one point at a time, with a ``switch``."""
+    while lazy := [
+        each for each in ancestors(terms) if each.owner and is_a(each.owner.op, "IfElse")
+    ]:
+        test, *branches = lazy[0].owner.inputs
+        chosen = pt.switch(test, *branches[lazy[0].index :: len(branches) // 2])
+        terms = clone_replace(terms, {lazy[0]: chosen})
+    return terms
 
 
 def probability(prior: JointPrior, region: Region, log_correction: float) -> Mass:

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms as tr
+from pytensor.ifelse import ifelse
 from scipy import stats
 
 import pymc_hybrid as pmh
@@ -71,6 +72,10 @@ PROBABILITIES = {
     "both tails, by a penalty": (
         lambda: pm.Potential("rule", pt.switch(abs(normal()) < 5, -1e10, 0)),
         2 * PHI(-5),
+    ),
+    "lazy branches": (
+        lambda: pm.Potential("rule", ifelse(normal() > 0, *np.log([1, 1e-300]))),
+        1 / 2,
     ),
     "bound as data": (lambda: require(normal() > pm.Data("bound", 0.5)), PHI(-0.5)),
     "deterministic": (lambda: require(pm.Deterministic("e", pt.exp(normal())) < 2), PHI(np.log(2))),
