@@ -19,6 +19,8 @@ from pymc_hybrid.model.priors.probe import fixed_shape
 from pymc_hybrid.model.priors.quadrature import LogDensities, add_up, integrate, partial_sums
 from pymc_hybrid.model.priors.steps import Kind, kind_of
 
+# Nats: a fifth of the evidence's default error.
+TOLERANCE = 1e-3
 # Of a larger variable, only this many entries are integrated, which bounds the memory.
 _MAX_ENTRIES = 1000
 # In more dimensions a fitted proposal gives too few effective draws.
@@ -97,9 +99,8 @@ def _by_entry(density: Conditional, steps: Sequence[Any], seen: Array | None) ->
             return Mass(0.0)
         if np.isnan(log_masses).mean() > 0.5:
             return Mass(math.nan)
-        is_partial = len(chosen) < size or np.isnan(log_masses).any()
-        total = float(np.nansum(log_masses))
-        return Mass(total, math.inf if total and is_partial else 0.0)
+        total, share = float(np.nansum(log_masses)), np.isfinite(log_masses).sum() / size
+        return Mass(total, math.inf if share < 1 and abs(total) / share > TOLERANCE else 0.0)
 
     if size > 1:
         given = density.likely_values[0]

@@ -40,7 +40,7 @@ def audit_potentials(context: Context, report: Report) -> None:
             "yours: if it is a prior term, it is not renormalised.",
         )
     for potential in others:
-        formula = report.unknown_constants[f"Potential '{potential.name}'"] = _formula(
+        formula = report.unknown_constants[f"Potential '{potential.name}'"] = formula_of(
             model, potential
         )
         if not formula and _repeats_a_correction(potential, report):
@@ -137,10 +137,10 @@ def _quote(variables: Iterable[Variable]) -> str:
     return ", ".join(f"'{variable.name}'" for variable in variables)
 
 
-def _formula(model: pm.Model, potential: Variable) -> str:
-    """What two Potentials of one name must have in common to be taken to lack the same constant.
+def formula_of(model: pm.Model, potential: Variable) -> str:
+    """What two terms of one name must have in common to be taken to lack the same constant.
 
-    That is the functions that they apply and the numbers that they add. It is "" for a Potential
+    That is the functions that they apply and the numbers that they add. It is "" for a term
     that depends on no variable, as that of a point null does.
     """
     if set(ancestors([potential])).isdisjoint(model.basic_RVs):

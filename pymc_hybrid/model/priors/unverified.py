@@ -1,8 +1,10 @@
 """What follows from the measured mass of a density that is not known to be normalised."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_hybrid.model.evaluation.constants import evaluate_constant
@@ -10,12 +12,13 @@ from pymc_hybrid.model.priors.conditional import Conditional, ParentValues
 from pymc_hybrid.model.priors.context import Context
 from pymc_hybrid.model.priors.distributions import Author, Distribution
 from pymc_hybrid.model.priors.mass import IncomputableError, Mass, NotConstantError, name_cause
-from pymc_hybrid.model.priors.measurement import Measure, total_mass
+from pymc_hybrid.model.priors.measurement import TOLERANCE, Measure, total_mass
+from pymc_hybrid.model.priors.potentials import formula_of
 from pymc_hybrid.model.priors.report import Report
 from pymc_hybrid.model.priors.steps import split_transform
 
-# Nats: a fifth of the evidence's default error.
-_TOLERANCE = 1e-3
+# A mass that is one only within a larger error than this passes that error on to the evidence.
+_NEGLIGIBLE_MCSE = 0.002
 # Entries times values of the parents at which a mass is measured: about a second's work.
 _BUDGET = 2000
 # Importance sampling costs about as much as the quadrature of this many entries.
@@ -50,8 +53,10 @@ def audit_total_mass(context: Context, rv: Variable, report: Report) -> None:
         is_truncated or (doubtful == [distribution] and not is_cut)
     )
     if is_vouched_for and not (is_cut and is_faulty):
-        _note_author(rv.name, subject, distribution, report, is_normalised=is_normalised)
-    elif is_normalised:
+        _note_author(context, rv, subject, report, is_normalised=is_normalised)
+    elif isinstance(mass, Mass) and is_normalised:
+        if mass.mcse > _NEGLIGIBLE_MCSE:
+            report.correct(rv.name, 0.0, f"{subject} integrates to about one", mass.mcse)
         if third_party:
             report.note(
                 "third-party-prior",
@@ -75,13 +80,16 @@ def audit_total_mass(context: Context, rv: Variable, report: Report) -> None:
 
 
 def _note_author(
-    name: str, subject: str, distribution: Distribution, report: Report, *, is_normalised: bool
+    context: Context, rv: Variable, subject: str, report: Report, *, is_normalised: bool
 ) -> None:
-    verdict = "Its mass was measured as one."
+    name, verdict = rv.name, "Its mass was measured as one."
     if not is_normalised:
         verdict = "Whatever it leaves out, the log evidence lacks too."
-        report.unknown_constants[f"density of '{name}'"] = ""
-    if distribution.is_users:
+        formula = ""
+        with suppress(Exception):  # A fault in the user's code is raised when it is next run.
+            formula = formula_of(context.model, pm.logp(rv, rv.type(), warn_rvs=False))
+        report.unknown_constants[f"density of '{name}'"] = formula
+    if context.distributions[rv].is_users:
         report.note(
             "custom-density",
             f"The density of '{name}' is a CustomDist's `logp`, so its constant is yours. "
@@ -111,7 +119,7 @@ def _constant_mass(context: Context, rv: Variable, distribution: Distribution) -
     if not masses:
         raise IncomputableError("the integral did not converge")
     if all(_agree(mass, Mass(0.0)) for mass in masses):
-        return Mass(0.0)
+        return Mass(0.0, min(mass.mcse for mass in masses))
     if density.parent_names and not distribution.is_users:
         masses += _measured(measure, density.parent_values, limit)
     if not all(_agree(mass, masses[0]) for mass in masses):
@@ -127,5 +135,5 @@ def _measured(measure: Measure, values: list[ParentValues], limit: int) -> list[
 
 def _agree(a: Mass, b: Mass) -> bool:
     # Of many measurements, chance alone should put none five standard errors out.
-    allowed = _TOLERANCE + 5 * math.hypot(a.mcse, b.mcse)
+    allowed = TOLERANCE + 5 * math.hypot(a.mcse, b.mcse)
     return abs(a.log_value - b.log_value) <= allowed < math.inf

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions import transforms as tr
-from pytensor.ifelse import ifelse
+from pytensor import ifelse
 from scipy import stats
 
 import pymc_hybrid as pmh

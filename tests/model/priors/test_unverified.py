@@ -189,6 +189,18 @@ def users(logp, **keywords):
     return lambda: pm.CustomDist("x", pm.Beta("p", 2, 2), logp=logp, **keywords)
 
 
+def test_two_densities_of_one_name_are_told_apart_by_their_formulas():
+    squared, again, absolute = (
+        audit(users(logp, observed=DATA[:2])).unknown_constants
+        for logp in (
+            lambda x, p: -((x - p) ** 2),
+            lambda x, p: -((x - 2 * p) ** 2),
+            lambda x, p: -abs(x - p),
+        )
+    )
+    assert squared == again != absolute
+
+
 USERS = {
     "whole line": (users(lambda x, p: pm.logp(pm.Normal.dist(p), x), observed=DATA), True),
     "half line": (users(lambda x, p: pt.log(p) - p * x, observed=DATA), True),
