@@ -34,9 +34,7 @@ def read_points(
     position = np.empty((posterior.sizes["chain"] * per_chain, graphs.dimension))
     bounds = np.tile([-np.inf, np.inf], (graphs.dimension, 1))
     groups = (posterior, read_beside(idata, "unconstrained_posterior", posterior))
-    warnings = support.discrete_warnings(
-        {b.name: draws[b.name] for b in graphs.blocks if b.discrete}
-    )
+    warnings: list[Finding] = []
     walled = []
     for rv, block in zip(model.free_RVs, graphs.blocks, strict=True):
         values, columns = draws[block.name], position[:, block.columns]

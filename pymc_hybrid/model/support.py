@@ -1,7 +1,6 @@
 """The box to integrate over: walls, one period of each angle, and the cells of discrete values."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Variable
 
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation.constants import evaluate_constant, shape_of
 from pymc_hybrid.model.layout import Block
@@ -18,10 +16,6 @@ from pymc_hybrid.model.priors.steps import Kind, kind_of, split_transform
 
 # The ranges of PyMC's default transforms, which are the supports of the priors that have them.
 _RANGES = {"log": (0, np.inf), "logodds": (0, 1), "circular": (-np.pi, np.pi)}
-
-# Each discrete coordinate that moves is a staircase which a smooth proposal fits only roughly, and
-# the misfits multiply. Up to here the estimator's own check of overlap decides.
-MAX_MOVING_DISCRETE = 50
 
 
 def transform_name(transform: Any) -> str:
@@ -87,6 +81,9 @@ def _discrete_limits(rv: Variable) -> tuple[Any, Any]:
     if isinstance(op, pm.Categorical):
         shape = shape_of(parameter(0))
         return 0, shape[-1] - 1 if shape else None
+    if type(op).__name__ == "DiscreteMarkovChainRV":  # From pymc-extras; P is its first input.
+        shape = shape_of(rv.owner.inputs[0])
+        return 0, shape[-1] - 1 if shape else None
     if isinstance(op, pm.DiscreteUniform):
         return parameter(0), parameter(1)
     if isinstance(op, pm.Binomial | pm.BetaBinomial):
@@ -95,19 +92,3 @@ def _discrete_limits(rv: Variable) -> tuple[Any, Any]:
         return 1, None
     counts = pm.Poisson | pm.NegativeBinomial | pm.HyperGeometric | pm.Multinomial
     return (0, None) if isinstance(op, counts) else (None, None)
-
-
-def discrete_warnings(draws: Mapping[str, Array]) -> list[Finding]:
-    """A warning if the draws of the discrete variables, given by name, move in too many ways."""
-    moving = {name: int((x != x[0]).any(axis=0).sum()) for name, x in draws.items()}
-    if (total := sum(moving.values())) <= MAX_MOVING_DISCRETE:
-        return []
-    names = ", ".join(f"'{name}'" for name, count in moving.items() if count)
-    return [
-        Finding.warning(
-            "many-discrete",
-            f"The model has {total} uncertain discrete parameters (in {names}), too many to sum "
-            "over well. Marginalise them, as pm.Mixture does for component labels, and sample "
-            "again.",
-        )
-    ]

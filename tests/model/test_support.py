@@ -5,7 +5,6 @@ from pymc.distributions import transforms
 from scipy import special, stats
 
 from pymc_hybrid import EvidenceError, compute_log_evidence
-from tests.findings import message
 from tests.model.fits import fit_of, unfolded_problem
 
 INF = np.inf
@@ -93,11 +92,3 @@ def test_an_imputed_count_leaves_the_evidence_of_the_others():
     assert_evidence(
         {"rate": rate, "y_unobserved": rng.poisson(rate)[:, None]}, model, np.log(3 / 81)
     )
-
-
-def test_too_many_discrete_parameters_are_flagged():
-    with pm.Model() as model:
-        pm.Bernoulli("on", 0.5, shape=200)
-    draws = np.random.default_rng(0).integers(2, size=(40, 200))
-    warning = message(unfolded_problem(fit_of({"on": draws}), model), "many-discrete")
-    assert "200 uncertain discrete parameters (in 'on')" in warning
