@@ -13,7 +13,7 @@ MAX_HYPERPARAMETERS = 60
 
 
 def choose_integrator(structure: Structure, pilot: Pilot) -> Integrator:
-    """Return a tuned integrator that has checked the structure's claims, or raise ``Unsuitable``."""
+    """Return a tuned integrator that has checked the structure, or raise ``Unsuitable``."""
     latent = structure.latent
     if pilot.draws.shape[1] - len(latent) > MAX_HYPERPARAMETERS:
         raise Unsuitable("too many hyperparameters are left")

@@ -14,17 +14,15 @@ from pymc_hybrid.core.target import Target
 from pymc_hybrid.latent.choice import choose_integrator
 from pymc_hybrid.latent.integrator import Pilot, Unsuitable
 from pymc_hybrid.latent.marginal import Marginal
-from pymc_hybrid.latent.outer.adaptation import integrate_outer, round_size
+from pymc_hybrid.latent.outer.adaptation import integrate_outer
+from pymc_hybrid.latent.outer.effort import LEAST_ROUNDS, Effort, evaluations_left, least_round
 from pymc_hybrid.latent.report import report
-from pymc_hybrid.sampling.stopping import DEFAULT_MAX_EVALUATIONS
 
 logger = logging.getLogger(__name__)
 
 MAX_PILOT_DRAWS = 1000
 # Checking and tuning take about this many evaluations, so a cap below four times it is not shared.
 PILOT_EVALUATIONS = 1000
-# By default, an error this small is not chased past this many evaluations × parameters.
-TOLERABLE_MCSE, USUAL_VALUES = 0.01, 50_000_000
 
 
 def with_latents(inner: Estimator) -> Estimator:
@@ -59,12 +57,12 @@ def _safer(flagged: Estimate, other: Estimate) -> Estimate:
 
 
 def _by_structure(target: Target, settings: Settings, rng: np.random.Generator) -> Estimate | None:
-    budget = settings.max_evaluations or DEFAULT_MAX_EVALUATIONS
+    enough = max(4 * PILOT_EVALUATIONS, evaluations_left(target, settings) // 2)
     for structure in _structures(target.problem):
-        if budget - target.n_evaluations < max(4 * PILOT_EVALUATIONS, budget / 2):
+        if evaluations_left(target, settings) < enough:
             break
         try:
-            return _integrate(target, structure, settings, budget, rng)
+            return _integrate(target, structure, settings, rng)
         except Unsuitable as reason:
             logger.debug("A structure was not used: %s.", reason)
     return None
@@ -79,13 +77,13 @@ def _structures(problem: Problem) -> Iterator[Structure]:
 
 
 def _integrate(
-    target: Target, structure: Structure, settings: Settings, budget: int, rng: np.random.Generator
+    target: Target, structure: Structure, settings: Settings, rng: np.random.Generator
 ) -> Estimate:
     problem = target.problem
     n_chains, n_draws, dimension = problem.draws.shape
     draws = problem.draws.reshape(-1, dimension)
     n_hyper = dimension - len(structure.latent)
-    least_points = 3 * round_size(n_hyper)
+    least_points = LEAST_ROUNDS * least_round(n_hyper)
     some = draws[rng.permutation(len(draws))[:MAX_PILOT_DRAWS]]
     some[:, problem.discrete] = some[:, problem.discrete].round()
     pilot = Pilot(
@@ -94,7 +92,7 @@ def _integrate(
         discrete=problem.discrete,
         # Small beside the variance that the proposal for θ leaves, which grows as shown.
         tolerance=max(0.002, n_hyper**2 / 4000),
-        max_passes=(budget - target.n_evaluations) // least_points,
+        max_passes=evaluations_left(target, settings) // least_points,
         rng=rng,
     )
     try:
@@ -102,16 +100,10 @@ def _integrate(
         marginal = Marginal(target, integrator, structure.latent, pilot)
     finally:
         target.count(pilot.meter.n_passes)
-    if marginal.cost * least_points > budget - target.n_evaluations:
+    effort = Effort(target, settings, n_hyper, marginal.cost, structure.scopes.shape[0])
+    if effort.points_left() < least_points:
         raise Unsuitable("the evaluations allowed are too few")
-
-    def allowance(error: float) -> int:
-        is_tolerable = error <= TOLERABLE_MCSE and settings.max_evaluations is None
-        is_default = settings.target_mcse >= Settings().target_mcse
-        limit = min(budget, USUAL_VALUES // dimension) if is_tolerable and is_default else budget
-        return (limit - target.n_evaluations) // marginal.cost
-
     hyper_draws = marginal.unbound(draws).reshape(n_chains, n_draws, n_hyper)
     with marginal.on_workers():
-        stage = integrate_outer(marginal, hyper_draws, settings, allowance, rng)
+        stage = integrate_outer(marginal, hyper_draws, effort, rng)
     return report(stage, marginal, integrator, structure, problem, settings)

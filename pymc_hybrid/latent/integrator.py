@@ -10,6 +10,8 @@ from pymc_hybrid.core.problem import Array
 
 # Arrays of this many elements, 8 MB, share the cost of a NumPy call yet keep the memory small.
 BATCH_ELEMENTS = 2**20
+# An integrator is tried at so many extreme draws that their terms number about this many.
+EXTREME_TERMS, N_EXTREMES = 100_000, (4, 48)
 
 
 class Unsuitable(Exception):
@@ -51,6 +53,13 @@ class Pilot:
     max_passes: int  # For each value of θ.
     rng: np.random.Generator
     meter: Meter = field(default_factory=Meter)
+
+    def extremes(self, columns: Array, n_terms: int) -> Array:
+        """The draws in which one of these coordinates is farthest out, as many as are cheap."""
+        deviations = np.abs(self.draws[:, columns] - np.median(self.draws[:, columns], axis=0))
+        distances = (deviations / (np.median(deviations, axis=0) + 1e-300)).max(axis=1)
+        count = np.clip(EXTREME_TERMS // n_terms, *N_EXTREMES)
+        return self.draws[distances.argsort()[-count:]]
 
     def limits(self, columns: Array) -> Array:
         """The (2, column) least and greatest values of some discrete coordinates."""

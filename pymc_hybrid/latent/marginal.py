@@ -52,6 +52,7 @@ class Marginal:
     def __init__(self, target: Target, integrator: Integrator, latent: Array, pilot: Pilot) -> None:
         self._target, self._integrator, self._rng = target, integrator, pilot.rng
         self.hyper = np.setdiff1d(np.arange(pilot.draws.shape[1]), latent)
+        self.dimension = len(self.hyper)
         self._unbounded = Unbounded(pilot.bounds[self.hyper])
         self._density = _SeededDensity(integrator, self.hyper, pilot.draws[0])
         self._evaluator = Evaluator(self._density)
@@ -59,7 +60,7 @@ class Marginal:
 
         # Workers do not report their passes over the terms, so they are charged as those made here.
         self._passes, before = 0, pilot.meter.n_passes
-        self.checked_draws = self.unbound(pilot.draws[: N_CHECKED_DRAWS if len(self.hyper) else 1])
+        self.checked_draws = self.unbound(pilot.draws[: N_CHECKED_DRAWS if self.dimension else 1])
         self.at_checked_draws = self(self.checked_draws)
         passes = (pilot.meter.n_passes - before) / len(self.checked_draws)
         self._passes = int(np.ceil(passes))

@@ -35,7 +35,7 @@ class GaussianField:
         self._approximator = Approximator(
             field, designer, pilot.draws[:N_START_DRAWS], places is not None, pilot.meter
         )
-        self._correction = self._choose_correction(places, pilot)
+        self._correction = self._choose_correction(places, n_sites * designer.n_probes, pilot)
         width = max(designer.n_probes, self._correction.width)
         self.batch_size = max(BATCH_ELEMENTS // (n_sites * width), self._correction.min_batch)
         self.error = self._correction.error
@@ -62,10 +62,12 @@ class GaussianField:
     def _approximate(self, points: Array) -> Approximation:
         return self._approximator.first if self._is_fixed else self._approximator(points)
 
-    def _choose_correction(self, places: Array | None, pilot: Pilot) -> corrections.Correction:
+    def _choose_correction(
+        self, places: Array | None, n_elements: int, pilot: Pilot
+    ) -> corrections.Correction:
         if self._field.quadratic.all():
             return corrections.NoCorrection()
-        points = pilot.draws[:N_TUNING_DRAWS]
+        points = pilot.extremes(self._field.latent, n_elements)
         fitted = self._approximate(points)
         sd = self._approximator.standard_deviations(fitted.cholesky, fitted.design)
         deviations = (
@@ -73,5 +75,6 @@ class GaussianField:
         )
         if (np.abs(deviations) > FARTHEST_DRAW * sd + 1e-9).any():
             raise Unsuitable("the draws lie outside the field's Gaussian approximation")
+        fitted = self._approximate(pilot.draws[:N_TUNING_DRAWS])
         forward_pass = None if places is None else corrections.tune_forward_pass(fitted, places)
         return forward_pass or corrections.tune_sampling(fitted, pilot, is_fixed=self._is_fixed)

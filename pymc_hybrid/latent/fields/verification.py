@@ -14,7 +14,7 @@ CANCELLED = 1e-10
 
 
 def verify(field: Field, designer: Designer, points: Array, pilot: Pilot) -> Design:
-    """Raise ``Unsuitable`` if a claim fails. Return the design of the sites that are not quadratic."""
+    """Raise ``Unsuitable`` if a claim fails. Return the design of the non-quadratic sites."""
     rows, rng = np.arange(len(points)), pilot.rng
     shifts = np.stack([rng.standard_normal((2, len(field.latent)))] * len(points))
     latents = np.stack([designer.to_latents(shifts[0])] * len(points))

@@ -22,7 +22,7 @@ from pymc_hybrid.latent.groups.lattice import LatticeRule
 from pymc_hybrid.latent.groups.layout import FirstGuess, Slots
 from pymc_hybrid.latent.groups.states import MAX_STATES, States
 from pymc_hybrid.latent.groups.terms import GroupedTerms
-from pymc_hybrid.latent.groups.tuning import N_TUNING_DRAWS, choose_rule
+from pymc_hybrid.latent.groups.tuning import N_TYPICAL_DRAWS, choose_rule
 from pymc_hybrid.latent.integrator import (
     BATCH_ELEMENTS,
     Pilot,
@@ -158,7 +158,8 @@ class IndependentGroups:
         require_quadratic(terms, latents, direction)
 
     def _tune(self, pilot: Pilot, max_nodes: int) -> LatticeRule:
-        points = pilot.draws[:N_TUNING_DRAWS]
+        extremes = pilot.extremes(self._factors.latent[self._general.members], self._terms.n_terms)
+        points = np.vstack([pilot.draws[:N_TYPICAL_DRAWS], extremes])
         latents, rows = points[:, self._factors.latent], np.arange(len(points))
         discrete = self._discrete.read(latents)
         density = self._density(self._factors.terms(points), points, rows, discrete)

@@ -40,7 +40,7 @@ class Slots:
             latents[..., members] = table[slot][..., groups]
 
     def log_filler(self, table: Array) -> Array | float:
-        """A standard normal density in the empty slots, so that integrating them changes nothing."""
+        """A standard normal density in the empty slots, whose integral changes nothing."""
         if not self.is_empty.any():
             return 0.0
         terms = -0.5 * (table**2 + np.log(2 * np.pi))

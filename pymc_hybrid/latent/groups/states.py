@@ -45,7 +45,7 @@ class States:
         return States(lowest, highest, self.lower_bound, self.upper_bound)
 
     def values(self, numbers: Array) -> tuple[Array, Array, Array]:
-        """For the states of these numbers: (slot, state, group) values, and two (state, group) masks.
+        """For the states so numbered: (slot, state, group) values, and two (state, group) masks.
 
         The masks tell whether the group has that many states, and whether the range was cut there.
         """

@@ -40,13 +40,18 @@ def log_mixture(components: list[Component], points: Array) -> Array:
     return log_sum_exp(np.array([each.log_density(points) for each in components]), axis=0)
 
 
+def weighted_sd(points: Array, weights: Array) -> Array:
+    mean = weights @ points
+    sd = np.sqrt(weights @ (points - mean) ** 2)
+    # A run that never moved gives no scale. Any will do, since the proposal then adapts.
+    return np.where(sd > 1e-12 * np.abs(mean), sd, 0.1)
+
+
 def fit_normal(points: Array, weights: Array, n_effective: float) -> Component:
     share = weights.sum()
     mean = weights @ points / share
     covariance = (points - mean).T * weights @ (points - mean) / share
-    # A run that never moved gives no scale. Any will do, since the proposal then adapts.
-    sd = np.sqrt(covariance.diagonal())
-    sd = np.where(sd > 1e-12 * np.abs(mean), sd, 0.1)
+    sd = weighted_sd(points, weights / share)
     shrinkage = 1 / (share * n_effective + 1) ** 1.5
     correlation = (1 - shrinkage) * covariance / np.outer(sd, sd)
     np.fill_diagonal(correlation, 1)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.latent.outer.funnels import close_funnels, open_funnels
 from pymc_hybrid.latent.outer.mixture import Component, fit_mixture, fit_normal, log_mixture
 from pymc_hybrid.latent.outer.warp import Warp, fit_warp
 
@@ -20,12 +21,15 @@ class Proposal:
     warp: Warp
     normal: Component  # Fitted to the warped points, as are the next.
     components: list[Component]
-    wide: Component  # In the coordinates of θ itself.
+    wide: Component  # Of θ with its funnels opened, but not otherwise warped.
     wide_share: float = DEFENSIVE_SHARE
 
     def log_density(self, points: Array) -> Array:
         close = self.log_fit(points) + np.log1p(-self.wide_share)
-        return np.logaddexp(close, self.wide.log_density(points) + np.log(self.wide_share))
+        opened, log_jacobian = open_funnels(self.warp.funnels, points)
+        wide = self.wide.log_density(opened) + log_jacobian + np.log(self.wide_share)
+        # Far enough out for the maps to overflow, a component's density is zero.
+        return np.logaddexp(*np.nan_to_num([close, wide], nan=-np.inf))
 
     def log_fit(self, points: Array) -> Array:
         """The density without the wide component."""
@@ -36,7 +40,7 @@ class Proposal:
         """Take (n, 1 + d) uniform numbers, of which the first picks the component, to points."""
         shares = [(1 - self.wide_share) * each.share for each in self.components]
         picked, normal = np.cumsum(shares).searchsorted(uniform[:, 0]), ndtri(uniform[:, 1:])
-        points = self.wide.place(normal)
+        points = close_funnels(self.warp.funnels, self.wide.place(normal))
         for index, component in enumerate(self.components):
             points[picked == index] = self.warp.inverse(component.place(normal[picked == index]))
         return points
@@ -46,9 +50,10 @@ def fit_proposal(
     points: Array, weights: Array, n_effective: float, rng: np.random.Generator
 ) -> Proposal:
     """Fit to weighted points, which are worth ``n_effective`` independent ones."""
-    weights = weights / weights.sum()
-    plain = fit_normal(points, weights, n_effective)
-    warp = fit_warp(points, weights, np.linalg.norm(plain.root, axis=1), n_effective)
+    counts = weights > 1e-9 * weights.max()
+    points, weights = points[counts], weights[counts] / weights[counts].sum()
+    warp = fit_warp(points, weights, n_effective)
+    plain = fit_normal(open_funnels(warp.funnels, points)[0], weights, n_effective)
     warped = warp.forward(points)[0]
     normal = fit_normal(warped, weights, n_effective)
     components = fit_mixture(normal, warped, weights, n_effective, rng)

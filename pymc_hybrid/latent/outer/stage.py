@@ -8,12 +8,15 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.latent.marginal import Marginal
 from pymc_hybrid.latent.outer.proposal import Proposal
 from pymc_hybrid.latent.outer.surrogate import Surrogate
+from pymc_hybrid.sampling.quasi_monte_carlo import BITS, N_REPLICATES
 
-N_REPLICATES = 16
-BITS = 30
 # The surrogate is averaged over this many times more points than the marginal density, or over as
 # many as take a second.
 CHEAP_POINTS_PER_POINT, MAX_CHEAP_POINTS = 32, 2**17
+# Under a good proposal no weight is more than this many times the mean, plus one a dimension.
+LARGEST_WEIGHT = 3.0
+# The least share of the variance of independent points that Sobol points are trusted to have.
+ROUGHNESS = 0.6
 # The scatter of so few replicates is itself uncertain. This makes ±1.96 errors a 95% interval.
 STUDENT_FACTOR = stats.t.ppf(0.975, N_REPLICATES - 1) / stats.norm.ppf(0.975)
 
@@ -44,7 +47,7 @@ class Stage:
     ) -> None:
         self.proposal, self._marginal, self._surrogate = proposal, marginal, surrogate
         self._log_scale = log_scale
-        size = len(marginal.hyper)
+        size = marginal.dimension
         self._costly, self._cheap = _Sequences(proposal, size, rng), _Sequences(proposal, size, rng)
         self.points, self.log_density = np.empty((0, size)), np.empty(0)
         # Each (replicate, point).
@@ -70,6 +73,13 @@ class Stage:
                 self._cheap_predicted = _appended(self._cheap_predicted, predicted)
 
     @property
+    def covers(self) -> bool:
+        """Whether no weight is so large as to show a region that the proposal neglects."""
+        largest = 1 / np.exp(self.log_weights - self.log_weights.max()).mean()
+        limit = LARGEST_WEIGHT + self._marginal.dimension
+        return not self._marginal.dimension or (1 - self.proposal.wide_share) * largest < limit
+
+    @property
     def failed_mass(self) -> float:
         """The share of the posterior, as fitted, where the latent integral could not be done."""
         return self._failed / len(self.points)
@@ -79,11 +89,17 @@ class Stage:
         log_scale = max(self._log_scale, self.log_weights.max() - 20)
         residuals = np.exp(self.log_weights - log_scale)
         means = residuals.mean(axis=1)
+        variance = means.var(ddof=1) / N_REPLICATES
         is_predictable = log_scale == self._log_scale and 4 * len(self.points) <= MAX_CHEAP_POINTS
         if self._surrogate is not None and is_predictable:
             residuals = residuals - self._predicted
             means = residuals.mean(axis=1) + self._cheap_predicted.mean(axis=1)
-        error = STUDENT_FACTOR * means.std(ddof=1) / np.sqrt(N_REPLICATES)
+            # What the surrogate leaves is too rough to gain much from Sobol points. The variance
+            # of independent ones is then a steadier guide than the scatter of a few replicates.
+            variance = max(
+                means.var(ddof=1) / N_REPLICATES, ROUGHNESS * residuals.var() / residuals.size
+            )
+        error = STUDENT_FACTOR * np.sqrt(variance)
         return float(log_scale + np.log(means.mean())), float(error / means.mean())
 
 

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import optimize
 
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.latent.outer.funnels import Funnel, close_funnels, find_funnels, open_funnels
+from pymc_hybrid.latent.outer.mixture import weighted_sd
 
 # A fit may make the tails heavier than a normal's, but hardly lighter.
 TAIL_POWERS = (0.4, 1.05)
@@ -17,8 +19,12 @@ MAX_SKEW = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """z = sinh(power arcsinh((θ − centre) / scale) − skew), in each coordinate."""
+    """z = sinh(power arcsinh((θ − centre) / scale) − skew), in each coordinate of θ.
 
+    Any funnels are opened first.
+    """
+
+    funnels: list[Funnel]
     centre: Array
     scale: Array
     skew: Array
@@ -26,18 +32,22 @@ class Warp:
 
     def forward(self, points: Array) -> tuple[Array, Array]:
         """Return z, and log |dz/dθ| at each point."""
-        standard = (points - self.centre) / self.scale
+        opened, log_jacobian = open_funnels(self.funnels, points)
+        standard = (opened - self.centre) / self.scale
         warped = np.sinh(self.power * np.arcsinh(standard) - self.skew)
         log_slopes = 0.5 * np.log((1 + warped**2) / (1 + standard**2))
-        return warped, log_slopes.sum(axis=1) + np.log(self.power / self.scale).sum()
+        return warped, log_jacobian + (log_slopes + np.log(self.power / self.scale)).sum(axis=1)
 
     def inverse(self, warped: Array) -> Array:
-        return self.centre + self.scale * np.sinh((np.arcsinh(warped) + self.skew) / self.power)
+        standard = np.sinh((np.arcsinh(warped) + self.skew) / self.power)
+        return close_funnels(self.funnels, self.centre + self.scale * standard)
 
 
-def fit_warp(points: Array, weights: Array, sd: Array, n_effective: float) -> Warp:
-    """Maximise the likelihood of weighted points, with a weak prior for leaving them as they are."""
-    mean = weights @ points
+def fit_warp(points: Array, weights: Array, n_effective: float) -> Warp:
+    """Maximise the likelihood of weighted points, with a weak prior for no change."""
+    funnels = find_funnels(points, weights, n_effective) if points.shape[1] > 1 else []
+    points = open_funnels(funnels, points)[0]
+    mean, sd = weights @ points, weighted_sd(points, weights)
     standardised = (points - mean) / sd
     start = np.outer([0, 0, 0, 1], np.ones(len(sd)))
     stiffness = 4 / n_effective
@@ -67,4 +77,4 @@ def fit_warp(points: Array, weights: Array, sd: Array, n_effective: float) -> Wa
         options = {"maxiter": 25}
         found = optimize.minimize(loss, start.ravel(), jac=True, bounds=bounds, options=options)
         fitted = found.x.reshape(4, -1)
-    return Warp(mean + sd * fitted[0], sd * np.exp(fitted[1]), fitted[2], fitted[3])
+    return Warp(funnels, mean + sd * fitted[0], sd * np.exp(fitted[1]), fitted[2], fitted[3])
