@@ -101,7 +101,7 @@ class FamilySolver:
                 move=density.has_gradient and all(map(self.can_move, sources)),
             ).run(lambda values: wanted(values + offset), study.options.settings.max_evaluations)
         findings = study.fit.problem.findings
-        for k in np.flatnonzero(found.is_sound):
+        for k in np.flatnonzero(found.is_sound).tolist():
             if (corrections := self._corrections(indices[k], sources)) is not None:
                 value = found.log_evidence[k] + offset + sum(c.log_value for c in corrections)
                 mcse = math.hypot(found.mcse[k], *(each.mcse for each in corrections))
@@ -132,16 +132,16 @@ class FamilySolver:
         if index not in self._sources:
             (variant, solved), base = self._solved[index], self._study.fit.problem
             unused = np.broadcast_to(self._family.unused, (len(self._labels), len(base.names)))
-            weighted = None
+            self._sources[index] = None
             if (
                 np.isin(np.flatnonzero(~unused[index]), variant.columns).all()
                 and np.array_equal(solved.problem.bounds, base.bounds[variant.columns])
                 and not (solved.estimate.warnings or solved.is_folded)
+                and (weighted := self._study.with_proposal(solved, self._label(index)))
             ):
-                weighted = self._study.with_proposal(solved, self._label(index))
-            self._sources[index] = weighted and Source(
-                weighted.proposal, solved.problem.density, variant.columns, len(base.names)
-            )
+                self._sources[index] = Source(
+                    weighted.proposal, solved.problem.density, variant.columns, len(base.names)
+                )
         return self._sources[index]
 
     def _corrections(self, index: int, sources: Sequence[int]) -> tuple[Correction, ...] | None:

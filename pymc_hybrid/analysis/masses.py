@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_hybrid.analysis import splitting
-from pymc_hybrid.analysis.regions import CutDensity, Distance, Region
+from pymc_hybrid.analysis import splitting, walls
+from pymc_hybrid.analysis.regions import Distance, Region
 from pymc_hybrid.analysis.study import Solved, Study, unfolded
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Problem
@@ -151,19 +151,17 @@ class Search:
 
     def _integrate(self, whole: Solved, starts: Array) -> Mass:
         problem = whole.problem
-        smooth = self.columns[~problem.discrete[self.columns]]
-        with np.errstate(all="ignore"):
-            lower, upper = splitting.find_bounds(self.region, starts, smooth).T
-        # What is known of the whole density's structure, modes and symmetries fails once it is cut.
-        cut = Problem(
-            density=CutDensity(self.variant.density, self.region),
+        # What is known of the whole density's structure and symmetries fails once it is cut.
+        plain = Problem(
+            density=self.variant.density,
             draws=starts.reshape(N_CHAINS, -1, starts.shape[1]),
-            bounds=np.clip(problem.bounds, lower[:, None], upper[:, None]),
+            bounds=problem.bounds,
             discrete=problem.discrete,
             names=problem.names,
             transforms=problem.transforms,
             draws_are_starts=True,
         )
+        cut = walls.cut(plain, self.region, Distance(self.region, starts, self._rng), self.columns)
         # Walls waste most points, so the whole budget is offered, as if the user had named it.
         budget = self.study.options.settings.max_evaluations or DEFAULT_MAX_EVALUATIONS
         part = self.study.solve(cut, f"the region in {self.label}", max_evaluations=budget)

@@ -98,6 +98,14 @@ class Distance:
         failures = (gaps * outcomes) @ ~self._ways_in.T + (gaps * ~outcomes) @ self._ways_in.T
         return np.where(is_inside, 0, np.maximum(failures.min(axis=1), np.finfo(float).tiny))
 
+    def necessary_margins(self, points: Array) -> Array:
+        """Return, at points in the region, the gaps of the comparisons that it must pass."""
+        if not len(self._ways_in):
+            return np.empty((len(points), 0))
+        tape = self._run(points)[1]
+        ways = np.vstack([self._ways_in, np.hstack(tape.outcomes)])
+        return np.hstack(tape.gaps)[:, (ways == ways[0]).all(axis=0)]
+
     def _run(self, points: Array, forced: Array | None = None) -> tuple[Array, "_Tape"]:
         tape = _Tape(len(points), forced)
         values = {name: tape.watch(each) for name, each in self._region.values(points).items()}

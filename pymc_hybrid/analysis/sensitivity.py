@@ -57,9 +57,9 @@ def prior_sensitivity(
     Parameters
     ----------
     var_names : str or sequence of str, optional
-        The free variables whose priors are stretched together, each about its location:
-        Normal(m, s) becomes Normal(m, k s). By default, all whose prior has a scale that is not
-        itself random.
+        The free variables, or elements such as ``"beta[age]"``, whose priors are stretched
+        together, each about its location: Normal(m, s) becomes Normal(m, k s). By default, all
+        whose prior has a scale that is not itself random.
     scales : sequence of float, optional
         The factors k. By default, 17 from 0.1 to 10.
     data : dict, optional

@@ -25,9 +25,7 @@ MAX_SWEEPS = 150
 MAX_LAG = 6.0
 # Factors by which the points are spread out or drawn in, to hit a region that shows no distance.
 ZOOMS = 2.0 ** np.array([[k, -k] for k in range(1, 45)]).ravel()
-# Halvings that find a wall to the last digit, and those that only get near one.
-N_EXACT_HALVINGS, N_ROUGH_HALVINGS = 80, 12
-N_WALL_PROBES = 48
+N_HALVINGS = 12  # Few enough that the points do not all end on the region's edge.
 
 
 class Particles(NamedTuple):
@@ -155,43 +153,8 @@ def hits_by_zooming(region: Region, points: Array, columns: Array) -> Array:
 
 def enter(region: Region, outside: Array, inside: Array) -> Array:
     """Move each point toward one that is in the region, to a little past where it gets in."""
-    for _ in range(N_ROUGH_HALVINGS):
+    for _ in range(N_HALVINGS):
         middle = (outside + inside) / 2
         is_in = region.contains(middle)[:, None]
         inside, outside = np.where(is_in, middle, inside), np.where(is_in, outside, middle)
     return inside
-
-
-def find_bounds(region: Region, points: Array, columns: Array) -> Array:
-    """Return the (d, 2) limits that the region sets to single coordinates, as seen from its points.
-
-    Unlike other walls these can be mapped away, so that the estimator keeps its gradient.
-    """
-    bounds = np.tile([-np.inf, np.inf], (points.shape[1], 1))
-    for column in columns:
-        values = points[:, column]
-        # The outermost points first, so that a limit holds for all.
-        rows = np.r_[values.argmin(), values.argmax(), : N_WALL_PROBES - 2]
-        for side, sign in enumerate((-1, 1)):
-            bounds[column, side] = _find_wall(region, points[rows], column, sign * np.ptp(values))
-    return bounds
-
-
-def _find_wall(region: Region, points: Array, column: int, reach: float) -> float:
-    def contains(values: Array) -> Array:
-        trial = points.copy()
-        trial[:, column] = values
-        return region.contains(trial)
-
-    sign = np.copysign(1, reach)
-    inside = sign * (sign * points[:, column]).max()
-    # A part of the region beyond a gap would be cut off, so it must be empty at every range.
-    if any(contains(inside + reach * 2.0**power).any() for power in range(1, 12)):
-        return sign * np.inf
-    outside = inside + 2 * reach
-    for _ in range(N_EXACT_HALVINGS):
-        is_in = contains(middle := (inside + outside) / 2)
-        if is_in.any() != is_in.all():
-            return sign * np.inf
-        inside, outside = (middle, outside) if is_in.all() else (inside, middle)
-    return float(inside) if contains(inside).all() else sign * np.inf

@@ -151,7 +151,8 @@ def _constant(values: Array, variable: Variable) -> Variable:
 
 def _without_spread(variant: Variant) -> dict[str, Change]:
     """Find the free variables whose scale is zero, and the change that makes each its location."""
-    fit, changes = variant.fit, {}
+    fit = variant.fit
+    changes: dict[str, Change] = {}
     for rv in variant.edited.model.free_RVs:
         if rv in fit.model.free_RVs or (scale := scale_of(rv)) is None or point_of(rv) is None:
             continue

@@ -12,9 +12,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.editing.families import Family
+from pymc_hybrid.model.editing.fixing import elements, shape_in
 from pymc_hybrid.model.editing.names import name_of, names_of, unknown_name
 from pymc_hybrid.model.editing.rebuild import Edit, free_ancestors
-from pymc_hybrid.model.editing.scales import scale_of, stretched
+from pymc_hybrid.model.editing.scales import is_elementwise, scale_of, stretched
 from pymc_hybrid.model.editing.variants import Fit, Variant
 from pymc_hybrid.model.evaluation.constants import evaluate_constant
 from pymc_hybrid.model.evaluation.graphs import shared_data
@@ -22,7 +23,7 @@ from pymc_hybrid.model.evaluation.graphs import shared_data
 
 def read_var_names(fit: Fit, var_names: Any) -> list[str]:
     """Check the names of the priors to stretch. By default, all whose width the user wrote down."""
-    free = {rv.name: rv for rv in fit.model.free_RVs}
+    free, single = {rv.name: rv for rv in fit.model.free_RVs}, elements(fit)
     if var_names is None:
         if names := [name for name, rv in free.items() if _has_own_width(fit, rv)]:
             return names
@@ -30,14 +31,19 @@ def read_var_names(fit: Fit, var_names: Any) -> list[str]:
     if not (names := names_of(var_names)):
         raise EvidenceError("`var_names` is empty. Name the variables whose priors to stretch.")
     for name in names:
-        if name not in free:
+        if name not in free and name not in single:
             derived = fit.model.named_vars.get(name)
             known = free if derived is None else sorted(free_ancestors(fit.model, [derived]))
             raise unknown_name("var_names", name, "a free variable with a prior", known or free)
-        if stretched(free[name], 2.0) is None:
+        rv = free[name if name in free else single[name][0]]
+        if stretched(rv, 2.0) is None:
             raise EvidenceError(
                 f"The prior of '{name}' has no scale to stretch. Put its parameters in a pm.Data, "
                 "sample that model, and pass their other values as `data`."
+            )
+        if name not in free and not is_elementwise(rv):
+            raise EvidenceError(
+                f"The elements of '{rv.name}' have no scales of their own. Stretch it whole."
             )
     return names
 
@@ -51,8 +57,17 @@ def _has_own_width(fit: Fit, rv: Variable) -> bool:
 
 
 def stretched_family(fit: Fit, names: list[str], scales: Array) -> Family:
+    single = elements(fit)
+    marks: dict[str, Array] = {}
+    whole = [name for name in names if name in fit.model.named_vars]
+    for variable, position in (single[name] for name in names if name not in whole):
+        mark = marks.setdefault(variable, np.zeros(shape_in(fit, variable), dtype=bool))
+        mark.flat[position] = True
+
     def edit(setting: Any) -> Edit:
-        return Edit(priors=dict.fromkeys(names, partial(stretched, factor=setting[0])))
+        factors = {name: pt.where(mark, setting[0], 1.0) for name, mark in marks.items()}
+        factors |= dict.fromkeys(whole, setting[0])
+        return Edit(priors={name: partial(stretched, factor=k) for name, k in factors.items()})
 
     settings = scales[:, None]
     return Family(fit, settings, lambda i: fit.edit(edit(pt.constant(settings[i]))), edit)
@@ -125,7 +140,7 @@ def data_family(fit: Fit, values: Mapping[str, Array]) -> Family:
 
 
 def _replaced(value: Any, data: Variable) -> Variable:
-    shape = np.shape(evaluate_constant(data))
+    shape = np.shape(data.get_value())
     return pt.as_tensor(value).reshape(shape).astype(data.dtype)
 
 

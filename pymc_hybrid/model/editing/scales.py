@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph import Apply, Variable
 from pytensor.tensor.random.type import RandomType
 
@@ -69,6 +70,12 @@ def stretched(rv: Variable, factor: Any) -> Variable | None:
     return _with_inputs(rv, [changes.get(slot, source) for slot, source in enumerate(inputs)])
 
 
+def is_elementwise(rv: Variable) -> bool:
+    """Whether each element has a distribution of its own, so that ``factor`` may be an array."""
+    op = rv.owner.op
+    return getattr(op, "ndim_supp", None) == 0 and not is_a(op, "XRV", *_COMPOSITES)
+
+
 def scale_of(rv: Variable) -> Variable | None:
     """The parameter that is zero when the distribution is a single point, if there is one."""
     op, slots = _parameters(rv)
@@ -108,4 +115,7 @@ def _with_inputs(rv: Variable, inputs: list[Any]) -> Variable:
         return op.make_node(*inputs).outputs[rv.index]
     # Its inner graph was made for the old types, and a scale such as 5 is an integer.
     node = Apply(op, inputs, [])
-    return op.rebuild_rv(*op.dist_params(node), size=op.size_param(node))
+    extras = (op.ar_order, op.constant_term) if is_a(op, "AutoRegressiveRV") else ()
+    rebuild = pm.LogitNormal.dist if is_a(op, "LogitNormal") else op.rebuild_rv
+    size = op.size_param(node)
+    return rebuild(*op.dist_params(node), *extras, size=None if rv_size_is_none(size) else size)

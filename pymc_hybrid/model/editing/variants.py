@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -116,9 +116,15 @@ class Variant:
 
     def pose(self, starts: Array, rng: np.random.Generator) -> Problem:
         """This model's problem. ``starts`` need not follow its posterior."""
-        build = partial(build_problem, compile_kwargs=None, rng=rng, **self.fit.options)
-        posterior = self._as_posterior(starts) if len(self.columns) else None
-        problem, base = build(posterior, self.edited.model, draws_are_starts=True), self.fit.problem
+        problem = build_problem(
+            self._as_posterior(starts) if len(self.columns) else None,
+            self.edited.model,
+            compile_kwargs=None,
+            rng=rng,
+            draws_are_starts=True,
+            **self.fit.options,
+        )
+        base = self.fit.problem
         inherited = [each for each in base.findings if each.code in INHERITED_CODES]
         # The data, and whatever constants the user's own terms lack, are those of the fit.
         provenance = replace(base.provenance, improper_priors=problem.provenance.improper_priors)
@@ -145,10 +151,10 @@ class Variant:
                 "the data out, or makes a parameter invalid. Choose another value, or sample the "
                 "changed model and use compute_log_evidence."
             )
-        rows = rows[: len(rows) // N_CHAINS * N_CHAINS].reshape(N_CHAINS, -1)
+        runs = rows[: len(rows) // N_CHAINS * N_CHAINS].reshape(N_CHAINS, -1)
         return xr.Dataset(
             {
-                name: ((*SAMPLE_DIMS, *(f"{name}_dim_{i}" for i in range(x.ndim - 1))), x[rows])
+                name: ((*SAMPLE_DIMS, *(f"{name}_dim_{i}" for i in range(x.ndim - 1))), x[runs])
                 for name, x in arrays.items()
             }
         )

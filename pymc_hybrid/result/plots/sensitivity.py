@@ -141,7 +141,7 @@ def _lay_out_settings(ax: Axes, table: pd.DataFrame) -> tuple[Array, float | Non
     if index.nlevels > 1:
         rows = np.arange(len(index))
         ax.set_xticks(rows, [", ".join(f"{x:.3g}" for x in row) for row in index], rotation=45)
-        return rows, next((row for row in rows if np.allclose(index[row], fitted)), None)
+        return rows, next((row for row in rows.tolist() if np.allclose(index[row], fitted)), None)
     x = index.to_numpy(dtype=float)
     if x.min() > 0 and x.max() >= _MIN_LOG_RANGE * x.min():
         ax.set_xscale("log")
