@@ -3,10 +3,11 @@
 from pymc_hybrid import estimator
 from pymc_hybrid.baselines import bridge, came, harmonic_mean, laplace, piecewise_constant
 from pymc_hybrid.core.estimate import Estimator
+from pymc_hybrid.latent import with_latents
 from pymc_hybrid.modes import over_modes
 
 METHODS: dict[str, Estimator] = {
-    "hybrid": over_modes(estimator.hybrid),
+    "hybrid": over_modes(with_latents(estimator.hybrid)),
     "hybrid_constant": piecewise_constant.hybrid_constant,
     "hybrid_mean": piecewise_constant.hybrid_mean,
     "bridge": bridge.bridge,

@@ -33,6 +33,7 @@ from pymc_hybrid.model.points import finite_log_density, read_points
 from pymc_hybrid.model.priors import audit_priors
 from pymc_hybrid.model.stored_data import observed_values
 from pymc_hybrid.model.stored_density import checked_rows
+from pymc_hybrid.model.structure import structure_reader
 from pymc_hybrid.model.support import transform_name
 from pymc_hybrid.model.symmetry import Workers, fold_mirror_modes
 
@@ -106,6 +107,7 @@ def _pose(
         names=names,
         transforms=transforms,
         log_likelihood=LogLikelihood(graphs, draws),
+        structure=structure_reader(model, graphs, draws),
         divergent_share=divergent_share(sample_stats),
         draws_are_starts=draws_are_starts,
         guide=ModelGuide(model, graphs, draws[0]),
