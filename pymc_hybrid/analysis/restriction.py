@@ -183,7 +183,7 @@ class _PriorSide:
 
 
 def _cut(study: Study, variant: Variant, solved: Solved, side: _PriorSide) -> Solved:
-    """Apply Z(region) = Z × posterior mass / prior mass (Klugkist and Hoijtink, 2007)."""
+    """Apply Z(region) = Z × posterior mass / prior mass (Klugkist et al., 2005)."""
     prior, search = side.mass, side.search
     if not len(search.columns):
         return solved
