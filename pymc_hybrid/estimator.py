@@ -12,6 +12,7 @@ from pymc_hybrid.checks.gradient import without_misleading_gradient
 from pymc_hybrid.checks.mixing import MIN_EFFECTIVE_DRAWS, check_mixing
 from pymc_hybrid.checks.origin import check_origin
 from pymc_hybrid.checks.overlap import sides_disagree
+from pymc_hybrid.checks.retention import check_retention
 from pymc_hybrid.checks.stein import NOT_POSTERIOR, check_stein_identities
 from pymc_hybrid.checks.tails import check_tails
 from pymc_hybrid.checks.undersampling import check_undersampling
@@ -33,8 +34,9 @@ from pymc_hybrid.transport.proposal import Proposal
 # which new draws must pass too.
 DRAW_CHECKS: tuple[Check, ...] = (
     check_origin,
-    check_divergences,
     check_mixing,
+    check_retention,
+    check_divergences,
     check_stein_identities,
 )
 SHAPE_CHECKS: tuple[Check, ...] = (check_funnels,)

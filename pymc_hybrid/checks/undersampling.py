@@ -73,12 +73,12 @@ def _find_undersampled(
 
 
 def _is_passing_tail(space: Space, sample: Sample, row: int, is_reached: Array) -> bool:
-    """Say whether the sampler left this draw at once, and no valley parts it from the rest.
+    """Say whether no valley parts this draw from the rest.
 
-    That clears a tail which q fits too badly for its own moves to leave, such as a funnel's neck.
+    That clears a tail which q fits too badly for its own moves to leave, such as a funnel's neck
+    or the end of a curved ridge.
     """
-    is_alone = (~is_reached[max(row - 1, 0) : row + 2]).sum() == 1
-    if not is_alone or space.remaining < 4 * N_PATHS * N_PATH_STEPS:
+    if space.remaining < 4 * N_PATHS * N_PATH_STEPS:
         return False
     position, log_density, _ = sample.points
     offsets = position - position[row]

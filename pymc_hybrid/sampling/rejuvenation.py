@@ -65,7 +65,8 @@ def rejuvenate(
             break
         states, acceptance, angle = outcome
         has_drifted = _has_drifted(points, states[-1])
-        points, sample = states[-1], _collect(states)
+        # Shuffled, or a chain that is stuck where q is thin could be held out of every refit.
+        points, sample = states[-1].take(rng.permutation(n_chains)), _collect(states)
         is_exact = acceptance > GOOD_ACCEPTANCE
         proposal = fitter.tree(sample, rng, from_posterior=is_exact or not has_drifted)
         variance = log_weight_variance(proposal.log_ratio(sample.held_out))

@@ -120,8 +120,7 @@ def test_exact_draws_deep_in_a_neck_are_kept_without_a_gradient(seed):
     assert "draws-rejuvenated" not in codes(evidence)
 
 
-# A lone draw is cleared for having no valley before it, and a repeated one by moving copies of it.
-@pytest.mark.parametrize("length", [1, 2])
+@pytest.mark.parametrize("length", [1, 4])
 def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode(length):
     case = replace(
         normal_case(np.eye(30)),
@@ -136,7 +135,10 @@ def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode(length):
     normal = Fitter(space, Settings()).normal(sample, rng)
     log_ratio = normal.log_ratio(sample.points)
     assert log_ratio.max() > unreached_level(log_ratio)
+    spent = space.spent
     assert not list(check_undersampling(State(space, Settings(), sample, 2000, normal), rng))
+    # No valley parts it from the rest, so no copy of it need be moved.
+    assert space.spent - spent <= 28 * length
 
 
 @pytest.mark.parametrize("distribution", [stats.gamma(0.2), stats.gamma(0.02)])
