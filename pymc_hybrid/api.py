@@ -55,7 +55,7 @@ def compute_log_evidence(
     allow_improper : bool
         Accept improper priors. Only ratios between models that share them then mean anything.
     log_jacobian : float or array, optional
-        For a model of transformed data, log |d transformed / d original|, which is summed and
+        For a model of transformed data, the log of the transformation's absolute slope, summed and
         added to the log evidence. With ``-np.log(y)``, a model of log(y) compares with one of y.
     extend_inferencedata : bool
         Store the result in ``idata`` as the group ``log_evidence``, replacing any earlier one.
