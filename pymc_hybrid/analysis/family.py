@@ -15,6 +15,7 @@ from pymc_hybrid.analysis.reweighting import Reweighter, Source
 from pymc_hybrid.analysis.starts import Cloud
 from pymc_hybrid.analysis.study import Solved, Study
 from pymc_hybrid.core.chunks import Evaluator
+from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Correction
 
@@ -66,7 +67,11 @@ class FamilySolver:
         variant = self._family.variant(index)
         clouds = [self._cloud(each, variant.columns) for each in near]
         clouds += more_starts(variant, clouds[0]) if more_starts else []
-        self._record(index, variant, self._study.solve_variant(variant, clouds, self._label(index)))
+        try:
+            solved = self._study.solve_variant(variant, clouds, self._label(index))
+        except EvidenceError as cause:
+            raise EvidenceError(f"With {self._labels[index]}: {cause}") from cause
+        self._record(index, variant, solved)
 
     def can_move(self, index: int) -> bool:
         """Whether an affine map can suit this model's posterior, so that its proposal may move."""

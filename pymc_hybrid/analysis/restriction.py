@@ -212,6 +212,9 @@ def _cut(study: Study, variant: Variant, solved: Solved, side: _PriorSide) -> So
         for each in mass.findings
     ]
     shift, error = posterior.log_mass - prior.log_mass, math.hypot(posterior.mcse, prior.mcse)
+    # The leaves and the modes are those of the whole posterior.
+    whole = replace(solved.estimate, partition=None, modes=None)
+    solved = replace(solved, run=replace(solved.run, estimate=whole))
     return _adjusted(solved, shift, error, (*doubts, note), posterior.n_evaluations)
 
 

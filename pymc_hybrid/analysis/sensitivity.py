@@ -174,11 +174,8 @@ def _solve_all(
     error = SHARE_OF_TARGET * study.options.settings.target_mcse
 
     def solve(index: int, near: list[int]) -> None:
-        try:
-            # A prior that only widens puts no new peak where it is centred.
-            solver.solve(index, near, None if is_stretch and index > fitted else from_prior)
-        except EvidenceError as cause:
-            raise EvidenceError(f"With {labels[index]}: {cause}") from cause
+        # A prior that only widens puts no new peak where it is centred.
+        solver.solve(index, near, None if is_stretch and index > fitted else from_prior)
 
     solver.solve_fitted(fitted)
     for end in sorted({0, len(labels) - 1} - {fitted}):

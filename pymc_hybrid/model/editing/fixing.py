@@ -16,7 +16,7 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.draws import labels_of
 from pymc_hybrid.model.editing.formulas import formula_terms, uncentring_shifts
 from pymc_hybrid.model.editing.names import name_of, unknown_name
-from pymc_hybrid.model.editing.rebuild import Change, Edit, orphans
+from pymc_hybrid.model.editing.rebuild import Change, Edit, behind_data
 from pymc_hybrid.model.editing.scales import point_of, scale_of
 from pymc_hybrid.model.editing.variants import Fit, Variant
 from pymc_hybrid.model.evaluation.constants import shape_of
@@ -131,13 +131,13 @@ def fix(fit: Fit, fixed: Fixed, *, prune: bool = True) -> Variant:
             "Bambi samples the intercept of centred predictors and reports that of the raw ones, "
             "so fixing it has two meanings. Fit the model with center_predictors=False."
         )
-    without = orphans(fit.model, removed) if prune else set()
-    while True:
-        variant = fit.edit(edit, without=without)
-        has_zero = any((values == 0).any() for values in fixed.values())
-        if not has_zero or not (collapsed := _without_spread(variant)):
-            return variant
-        edit = replace(edit, values={**edit.values, **collapsed})
+    variant = fit.edit(edit)
+    has_zero = any((values == 0).any() for values in fixed.values())
+    while has_zero and (collapsed := _without_spread(variant)):
+        variant = fit.edit(edit := replace(edit, values={**edit.values, **collapsed}))
+    if not prune:
+        return variant
+    return fit.edit(edit, without=behind_data(fit.model) - behind_data(variant.edited.model))
 
 
 def masked(mask: Any, values: Any, variable: Variable) -> Variable:

@@ -103,8 +103,11 @@ def free_ancestors(
     return {rv.name for rv in model.free_RVs if rv in found}
 
 
+def behind_data(model: pm.Model, blockers: Collection[Variable] = ()) -> set[str]:
+    """Name the free variables on which the likelihood depends."""
+    return free_ancestors(model, [*model.observed_RVs, *model.potentials], blockers)
+
+
 def orphans(model: pm.Model, removed: Collection[str]) -> set[str]:
     """Name the free variables that reach the data only through the ``removed`` ones, those too."""
-    terms = [*model.observed_RVs, *model.potentials]
-    blockers = {model.named_vars[name] for name in removed}
-    return free_ancestors(model, terms) - free_ancestors(model, terms, blockers)
+    return behind_data(model) - behind_data(model, {model.named_vars[name] for name in removed})
