@@ -94,10 +94,13 @@ def fit_maps(
             break
         found, new_error = look(rows, trial)
         is_better = _improves(found, log_weight[rows])
+        # In many dimensions the steps never shrink, since they chase the regression's noise.
+        is_done = is_better & (length[rows] > 0.5) & _is_level(found, log_weight[rows])
         moved = rows[is_better]
         maps.shift[moved], maps.matrix[moved] = trial.shift[is_better], trial.matrix[is_better]
         log_weight[moved], error[moved] = found[is_better], new_error[is_better]
         length[rows] = np.where(is_better, np.minimum(1.5 * length[rows], 1), length[rows] / 3)
+        rows = rows[~is_done]
     return maps, log_weight
 
 
@@ -118,3 +121,10 @@ def _improves(new: Array, old: Array) -> Array:
     is_finite = np.isfinite(new).all(axis=1)
     has_gained = (new.mean(axis=1) > old.mean(axis=1)) | (new.var(axis=1) < old.var(axis=1))
     return is_finite & has_gained
+
+
+def _is_level(new: Array, old: Array) -> Array:
+    """Whether a step gained less than a tenth of the variance that is left."""
+    left = new.var(axis=1)
+    gain = np.maximum(new.mean(axis=1) - old.mean(axis=1), old.var(axis=1) - left)
+    return gain < np.minimum(left, 1) / 10

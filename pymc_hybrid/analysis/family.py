@@ -145,7 +145,12 @@ class FamilySolver:
                 and (weighted := self._study.with_proposal(solved, self._label(index)))
             ):
                 self._sources[index] = Source(
-                    weighted.proposal, solved.problem.density, variant.columns, len(base.names)
+                    weighted.proposal,
+                    solved.problem.density,
+                    variant.columns,
+                    len(base.names),
+                    solved.estimate.log_evidence,
+                    solved.estimate.mcse,
                 )
         return self._sources[index]
 

@@ -1,15 +1,17 @@
 """The evidence of many similar models, by importance sampling from the proposals of a few.
 
 Each proposal is moved onto each model by an affine map. Two proposals are mixed by the balance
-heuristic (Veach and Guibas, 1995), so a region that either reaches is counted.
+heuristic (Veach and Guibas, 1995), so a region that either reaches is counted. Moving keeps a
+proposal's flaws, so its weights for its own model, whose mean is known, are a control variate.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pymc_hybrid.analysis.affine import AffineMaps, fit_maps, n_training_points
 from pymc_hybrid.checks.pareto import pareto_k
@@ -17,8 +19,9 @@ from pymc_hybrid.core.estimate import Sampler
 from pymc_hybrid.core.problem import Array, Density
 
 FIRST_BATCH = 512
-# Beyond this many points, fitting a proposal to the model itself is the cheaper way.
-MAX_POINTS = 40_000
+# Beyond so many points × coordinates, within these limits on points, solving the model in full is
+# the cheaper way.
+MAX_VALUES, POINT_LIMITS = 800_000, (8192, 32_768)
 # Points × coordinates in one call of the density: 16 MB an array.
 BATCH_VALUES = 2_000_000
 # Quasi-random points beat independent ones, but a gain in the error beyond this may be luck.
@@ -35,6 +38,8 @@ class Source:
     density: Density
     columns: Array
     dimension: int
+    log_evidence: float  # Of ``density``, with no corrections.
+    mcse: float
 
     def draw(self, n_points: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return (replicate, point, d) points, and the log density of the proposal at each."""
@@ -46,6 +51,12 @@ class Source:
     def log_density(self, points: Array) -> Array:
         own = self.proposal.log_density(points[..., self.columns].reshape(-1, len(self.columns)))
         return own.reshape(points.shape[:-1]) + self._log_normal(points)
+
+    def control(self, points: Array, log_proposal: Array) -> Array:
+        """Return the weights for the model itself, scaled and shifted to a mean of 0."""
+        own = self.density(points[..., self.columns].reshape(log_proposal.size, -1), gradient=False)
+        log_weight = own[0].reshape(log_proposal.shape) + self._log_normal(points) - log_proposal
+        return np.expm1(np.nan_to_num(log_weight - self.log_evidence, nan=-np.inf))
 
     def score(self, points: Array) -> Array:
         score = -points
@@ -66,6 +77,13 @@ class Reweighted:
     # (model, replicate). The models share points, so their errors' covariance is this × itself.
     deviations: Array
     is_sound: Array
+
+
+class _Summary(NamedTuple):
+    log_evidence: float
+    mcse: float
+    deviations: Array
+    doubt: float  # The error, or the risk from a heavy tail, that more points would reduce.
 
 
 class Reweighter:
@@ -90,23 +108,28 @@ class Reweighter:
 
         An estimate that ends with up to twice that error still counts as sound.
         """
-        most, n_points = min(max_points or MAX_POINTS, MAX_POINTS), 0
+        most = int(np.clip(MAX_VALUES // self._sources[0].dimension, *POINT_LIMITS))
+        most, n_points = min(max_points or most, most), 0
         rows = np.arange(len(self._settings))
-        log_weights: dict[int, Array] = {}
-        summaries: dict[int, tuple[float, float, Array, float]] = {}
+        # For each source, the (model, replicate, point) log weights and the control variate.
+        sides: list[tuple[Array, Array]] = []
+        summaries: dict[int, _Summary] = {}
+        errors = [source.mcse for source in self._sources]
         with np.errstate(all="ignore"):
             while len(rows):
                 n_new = min(max(3 * n_points, FIRST_BATCH), most)
-                n_points += n_new
-                for row, new in zip(rows, self._weigh(rows, n_new), strict=True):
-                    log_weights[row] = np.hstack([log_weights.get(row, new[:, :0]), new])
-                    summaries[row] = _summarise(log_weights[row])
-                value, mcse, deviations, risk = map(np.array, zip(*summaries.values(), strict=True))
-                shortfall = np.maximum(mcse, risk) / wanted(value)
-                # The error falls no faster than 1 / n, and far more slowly if it is large.
+                n_points, new = n_points + n_new, self._weigh(rows, n_new)
+                sides = [_joined(*pair) for pair in zip(sides, new, strict=True)] if sides else new
+                for k, row in enumerate(rows):
+                    summaries[row] = _summarise([(each[k], c) for each, c in sides], errors)
+                value, mcse, deviations, doubt = map(
+                    np.array, zip(*summaries.values(), strict=True)
+                )
+                shortfall = doubt / wanted(value)
+                # Give up early where all the points allowed would still not be nearly enough.
                 has_hope = shortfall < 3 * np.sqrt(most / n_points)
-                rows = rows[((shortfall > 1) & has_hope & (4 * n_points <= most))[rows]]
-                log_weights = {row: log_weights[row] for row in rows}
+                is_open = ((shortfall > 1) & has_hope & (4 * n_points <= most))[rows]
+                rows, sides = rows[is_open], [(each[is_open], c) for each, c in sides]
         return Reweighted(value, mcse, deviations, shortfall <= 2)
 
     def _fit(self, source: Source, move: bool) -> tuple[AffineMaps, AffineMaps]:
@@ -134,8 +157,8 @@ class Reweighter:
         shifts, matrices = zip(*((each.shift, each.matrix) for each in fitted), strict=True)
         return standard, AffineMaps(np.concatenate(shifts), np.concatenate(matrices))
 
-    def _weigh(self, rows: Array, n_points: int) -> Array:
-        """Return (model, replicate, point) log weights, with equally many from each source."""
+    def _weigh(self, rows: Array, n_points: int) -> list[tuple[Array, Array]]:
+        """Draw equally many points from each source."""
         sides = []
         for source, (standard, maps) in zip(self._sources, self._maps, strict=True):
             points, log_proposal = source.draw(n_points // len(self._sources), self._rng)
@@ -145,8 +168,9 @@ class Reweighter:
                 self._log_weight(chunk, maps.take(chunk), z, log_z, source)
                 for chunk in self._chunks(rows, len(z))
             ]
-            sides.append(np.concatenate(found).reshape(len(rows), *log_proposal.shape))
-        return np.concatenate(sides, axis=-1)
+            log_weight = np.concatenate(found).reshape(len(rows), *log_proposal.shape)
+            sides.append((log_weight, source.control(points, log_proposal)))
+        return sides
 
     def _log_weight(
         self, rows: Array, maps: AffineMaps, z: Array, log_z: Array, origin: Source
@@ -176,16 +200,32 @@ class Reweighter:
         return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
-def _summarise(log_weight: Array) -> tuple[float, float, Array, float]:
-    """Return the log mean weight, its error, each replicate's part in it, and the tail's risk."""
-    value = float(logsumexp(log_weight) - np.log(log_weight.size))
-    if not np.isfinite(value):
-        return -np.inf, np.inf, np.zeros(len(log_weight)), np.inf
-    weight, n_replicates = np.exp(log_weight - value), len(log_weight)
+def _joined(old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
+    return np.concatenate([old[0], new[0]], axis=-1), np.concatenate([old[1], new[1]], axis=-1)
+
+
+def _summarise(sides: Sequence[tuple[Array, Array]], errors: Sequence[float]) -> _Summary:
+    """``errors`` are those of the control variates' means."""
+    log_weight = np.hstack([each for each, _ in sides])
+    peak, n_replicates = log_weight.max(), len(log_weight)
+    adjusted, inherited = [], []
+    for (side, control), error in zip(sides, errors, strict=True):
+        weight, centred = np.exp(side - peak), control - control.mean()
+        slope = (weight * centred).sum() / (
+            (centred**2).sum() + (control.size * error) ** 2 + 1e-300
+        )
+        adjusted.append(weight - slope * control)
+        inherited.append(slope * error / len(sides))
+    weight = np.hstack(adjusted)
+    if not (mean := weight.mean()) > 0:
+        return _Summary(-np.inf, np.inf, np.zeros(n_replicates), np.inf)
+    weight /= mean
     deviations = (weight.mean(axis=1) - 1) / np.sqrt(n_replicates * (n_replicates - 1))
-    independent = weight.std() / np.sqrt(weight.size)
-    mcse = max(float(np.linalg.norm(deviations)), independent / MAX_QUASI_RANDOM_GAIN)
-    # Under a heavy tail, as much again as the largest weight may be missing.
-    largest = (weight.max() - 1) / weight.size
-    risk = largest if largest > mcse / 2 and pareto_k(log_weight) > MAX_PARETO_K else 0.0
-    return value, mcse, deviations, 2 * risk
+    # Each source has its own share of the points, so a difference between them is no error.
+    independent = np.sqrt(np.mean([each.var() for each in adjusted]) / weight.size) / mean
+    own = max(float(np.linalg.norm(deviations)), independent / MAX_QUASI_RANDOM_GAIN)
+    # Under a heavy tail, twice the largest weight may yet be missing.
+    largest = np.abs(weight - 1).max() / weight.size
+    risk = 2 * largest if largest > own / 2 and pareto_k(log_weight) > MAX_PARETO_K else 0.0
+    mcse = math.hypot(own, *(each / mean for each in inherited))
+    return _Summary(float(peak + np.log(mean)), mcse, deviations, max(own, risk))

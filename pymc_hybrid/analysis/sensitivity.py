@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 DEFAULT_SCALES = 10 ** np.linspace(-1, 1, 17)
 # The largest of a few dozen errors is about three times the usual one.
 SHARE_OF_TARGET = 1 / 3
+# After so many tries that served no setting, those of a stretch are all solved in full.
+MAX_FRUITLESS = 2
 NORMAL_QUARTILE_RANGE = 1.349
 
 
@@ -180,14 +182,16 @@ def _solve_all(
     solver.solve_fitted(fitted)
     for end in sorted({0, len(labels) - 1} - {fitted}):
         solve(end, [fitted])
-    gaps = list(pairwise(sorted(solver.rows)))
+    gaps = [(low, high, 0) for low, high in pairwise(sorted(solver.rows))]
     while gaps:
-        low, high = gaps.pop()
-        missing = [index for index in range(low, high) if index not in solver.rows]
-        solver.reweight(missing, [low, high], lambda values: np.full(len(values), error))
-        if missing := [index for index in missing if index not in solver.rows]:
+        low, high, n_fruitless = gaps.pop()
+        inside = [index for index in range(low, high) if index not in solver.rows]
+        if n_fruitless < MAX_FRUITLESS:
+            solver.reweight(inside, [low, high], lambda values: np.full(len(values), error))
+        if missing := [index for index in inside if index not in solver.rows]:
             solve(middle := missing[len(missing) // 2], [low, high])
-            gaps += [(low, middle), (middle, high)]
+            n_fruitless += 1 if missing == inside else 0
+            gaps += [(low, middle, n_fruitless), (middle, high, n_fruitless)]
     return solver.rows
 
 

@@ -94,12 +94,12 @@ def check_support(fit: Fit, fixed: Fixed) -> None:
                 f"The prior of '{name}' is improper, so fixing a part of it changes the evidence "
                 "by an arbitrary factor. Give it a proper prior."
             )
-        drawn, values = as_tensor(rv), np.nan_to_num(values)
+        # The prior is a copy that is not the model's, so only its parents become their values.
+        drawn, prior = fit.model.replace_rvs_by_values([rv, rv.owner.clone().outputs[rv.index]])
+        drawn, values = as_tensor(drawn), np.nan_to_num(values)
         is_float = rv.dtype.startswith("float")
         near = values + EDGE * (drawn - values) if is_float else values
         trials = [pt.where(is_free, drawn, each).astype(rv.dtype) for each in (values, near)]
-        # A copy that is not the model's, so that only its parents are replaced by their values.
-        prior = rv.owner.clone().outputs[rv.index]
         densities = [as_tensor(pm.logp(prior, typed_like(x, rv), warn_rvs=False)) for x in trials]
         found = fit.original.reader(pt.stack([x.sum() for x in densities]))(_probes(fit))
         if not (found > -np.inf).any() or not (is_float or (values == values.round()).all()):
