@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.problem import Problem
+from pymc_hybrid.core.problem import Array, Problem
+from pymc_hybrid.core.target import Target
+from pymc_hybrid.modes.space import TURN, Torus
+
+# Shares of an interval. The first stands for its end; over the second a slope shows above rounding.
+_END, _STEP = 1e-9, 1e-4
+# A jump of fewer nats than this troubles no sampler.
+_TOLERANCE = 0.01
 
 
 def with_periodic(problem: Problem, periodic: Any) -> Problem:
@@ -29,3 +36,38 @@ def with_periodic(problem: Problem, periodic: Any) -> Problem:
                 "unknown. Give it `bounds` that span one period, such as (0, 2π)."
             )
     return replace(problem, periodic=tuple(sorted({int(k) % dimension for k in columns})))
+
+
+def declared_angles(problem: Problem) -> Array:
+    circular = [k for k, name in enumerate(problem.transforms) if name == "circular"]
+    return np.union1d(problem.periodic, circular).astype(int)
+
+
+def find_angles(target: Target, allowance: float) -> Array:
+    """Return the declared angles, and the bounded columns whose two ends join smoothly."""
+    problem, declared = target.problem, declared_angles(target.problem)
+    is_log_odds = np.isin(problem.transforms, ("interval", "logodds"))
+    is_bounded = np.isfinite(problem.bounds).all(axis=1) | is_log_odds
+    columns = np.setdiff1d(np.flatnonzero(is_bounded & ~problem.discrete), declared)
+    columns = columns[: int(allowance // 9)]
+
+    def along(columns: Array, shares: list[float]) -> Array:
+        torus = Torus(problem, columns)
+        points = np.tile(torus.from_problem(problem.draws[0, -1:]), (len(shares), len(columns), 1))
+        points[:, np.arange(len(columns)), columns] = TURN * np.array(shares)[:, None]
+        found = torus.evaluate(target, points.reshape(-1, points.shape[-1]), gradient=False)
+        return found.log_density.reshape(len(shares), -1)
+
+    if len(columns):
+        first, last = along(columns, [_END, 1 - _END])
+        columns = columns[np.abs(first - last) < _TOLERANCE]
+    if len(columns):
+        shares = [_END, _STEP, 1 - _STEP, 2 * _STEP, 1 - 2 * _STEP, 0.3, 0.55]
+        ends, *others = along(columns, shares)
+        near, far, inside = np.split(others - ends, 3)
+        # Twice as far from a kink, the second difference is twice as large; if smooth, four times.
+        bend, wider_bend = np.abs(near.sum(axis=0)), np.abs(far.sum(axis=0))
+        is_smooth = (bend < _STEP) | (wider_bend > 3 * bend)
+        # A flat density joins too, and gains nothing from it.
+        columns = columns[is_smooth & (np.abs(inside).max(axis=0) > 10 * _TOLERANCE)]
+    return np.union1d(declared, columns).astype(int)

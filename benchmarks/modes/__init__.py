@@ -1,0 +1,1 @@
+"""Posteriors with modes that a sampler misses. Run ``python -m benchmarks.modes --help``."""
