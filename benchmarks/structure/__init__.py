@@ -1,0 +1,1 @@
+"""Models with latent fields, groups and discrete variables, on real NUTS fits."""
