@@ -4,7 +4,6 @@ Every fit is 4 × 1,000 draws of NUTS. Cost is CPU time on one core, as a multip
 `compute_log_evidence` on a fresh copy of the same model.
 """
 
-import pickle
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ from sklearn.datasets import load_diabetes
 
 import pymc_hybrid as pmh
 from benchmarks import nested_truths as truths
+from benchmarks.disk import kept
 from benchmarks.real_cases import REAL_CASES
 from benchmarks.runs import make_parser
 from benchmarks.tables import MISSING, number, print_table
@@ -95,13 +95,12 @@ class Bench:
     replications: int
 
     def fit(self, name: str) -> Any:
-        path = self.results / "fits" / f"pymc-{pm.__version__}" / f"analyses-{name}.pickle"
-        if not path.exists():
+        def sample() -> Any:
             with build(name, self.data):
-                fit = pm.sample(chains=4, cores=1, random_seed=1, progressbar=False)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(pickle.dumps(fit))
-        return pickle.loads(path.read_bytes())
+                return pm.sample(chains=4, cores=1, random_seed=1, progressbar=False)
+
+        folder = self.results / "fits" / f"pymc-{pm.__version__}"
+        return kept(folder / f"analyses-{name}.pickle", sample)
 
     def run(self, name: str, analysis: Callable[..., Any]) -> tuple[list[Any], str]:
         """Return the result for each seed, and the median cost."""
@@ -220,11 +219,11 @@ def inclusion(bench: Bench) -> Iterator[dict[str, str]]:
     ):
         results, cost = bench.run(name, partial(pmh.inclusion, terms="beta"))
         is_in = results[0].included
-        path = bench.results / f"submodels-{name}.pickle"
-        if not path.exists():
-            found = {label: solve(x[:, np.r_[True, row]]) for label, row in is_in.iterrows()}
-            path.write_bytes(pickle.dumps(found))
-        exact = pd.Series(pickle.loads(path.read_bytes()))[is_in.index]
+
+        def solve_all(solve: Any = solve, is_in: pd.DataFrame = is_in) -> dict[str, float]:
+            return {label: solve(x[:, np.r_[True, row]]) for label, row in is_in.iterrows()}
+
+        exact = pd.Series(kept(bench.results / f"submodels-{name}.pickle", solve_all))[is_in.index]
         weights = pd.Series(special.softmax(exact.to_numpy()), exact.index)
 
         def largest(errors: Iterator[pd.Series]) -> str:

@@ -1,12 +1,12 @@
 """NUTS fits of the real cases. They are kept on disk, since they do not depend on this package."""
 
-import pickle
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import pymc as pm
 
+from benchmarks.disk import kept
 from benchmarks.real_cases import REAL_CASES
 
 TUNING_STEPS = 500
@@ -19,11 +19,11 @@ def real_model(name: str, data: Path) -> pm.Model:
 
 def real_fit(name: str, replication: int, data: Path, results: Path) -> Any:
     """4 × 1,000 draws, sampled on the first request."""
-    path = results / "fits" / f"pymc-{pm.__version__}" / f"{name}-{replication}.pickle"
-    if not path.exists():
+
+    def sample() -> Any:
         import nutpie
 
-        fit = nutpie.sample(
+        return nutpie.sample(
             _compiled(name, data),
             draws=1000,
             tune=TUNING_STEPS,
@@ -33,11 +33,9 @@ def real_fit(name: str, replication: int, data: Path, results: Path) -> Any:
             save_warmup=False,
             progress_bar=False,
         )
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".partial")
-        partial.write_bytes(pickle.dumps(fit))
-        partial.replace(path)
-    return pickle.loads(path.read_bytes())
+
+    folder = results / "fits" / f"pymc-{pm.__version__}"
+    return kept(folder / f"{name}-{replication}.pickle", sample)
 
 
 @cache

@@ -1,10 +1,11 @@
 """Default NUTS fits, kept on disk since they do not depend on this package."""
 
-import pickle
 from pathlib import Path
 from typing import Any
 
 import pymc as pm
+
+from benchmarks.disk import kept
 
 _COMPILED: dict[str, Any] = {}
 
@@ -13,18 +14,18 @@ def nuts_fit(
     name: str, model: pm.Model, replication: int, results: Path, initvals: Any = None
 ) -> Any:
     """4 × 1,000 draws by nutpie, which ``pm.sample`` uses by default where it is installed."""
-    path = results / "fits" / f"pymc-{pm.__version__}" / f"modes-{name}-{replication}.pickle"
-    if not path.exists():
+
+    def sample() -> Any:
         import nutpie
 
         if name not in _COMPILED:
             _COMPILED[name] = nutpie.compile_pymc_model(model, initial_points=initvals)
-        fit = nutpie.sample(
+        return nutpie.sample(
             _COMPILED[name], chains=4, cores=1, seed=replication + 1, progress_bar=False
         )
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps(fit))
-    return pickle.loads(path.read_bytes())
+
+    folder = results / "fits" / f"pymc-{pm.__version__}"
+    return kept(folder / f"modes-{name}-{replication}.pickle", sample)
 
 
 def n_gradients(fit: Any) -> int:

@@ -7,10 +7,8 @@ import argparse
 import hashlib
 import json
 import math
-import pickle
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +18,10 @@ import pandas as pd
 import pymc as pm
 
 import pymc_hybrid as pmh
+from benchmarks.disk import kept
 from benchmarks.random_models.models import RandomModel, random_model, sample
 from benchmarks.runs import ROOT, SOURCE_HASH, positive
 from benchmarks.tables import number, print_table, rms
-
-
-def kept(path: Path, make: Callable[[], Any]) -> Any:
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".partial")
-        partial.write_bytes(pickle.dumps(make()))
-        partial.replace(path)
-    return pickle.loads(path.read_bytes())
 
 
 def fit_of(case: RandomModel, folder: Path) -> Any:

@@ -1,7 +1,6 @@
 """The time of a default call against that of ``pm.sample`` with 4 chains of 1,000 draws."""
 
 import os
-import pickle
 import tempfile
 import time
 import warnings
@@ -11,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from benchmarks.disk import kept
 from benchmarks.runs import Store, chosen
 from benchmarks.speed.processes import in_new_process
 from benchmarks.tables import geometric_mean, number, print_table, title
@@ -91,12 +91,12 @@ def _warm_fit(name: str, build: Callable[[], Any], sampler: str, options: Namesp
 
     clock = "cpu" if options.cpu_time else "wall"
     folder = options.results / "timed_fits" / f"pymc-{pm.__version__}-{clock}-{options.shrink}"
-    path = folder / f"{name}-{sampler}.pickle"
-    if not path.exists():
+
+    def sample() -> Fit:
         _sample(build(), sampler, options, draws=5, tune=5)
-        folder.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps(_sample(build(), sampler, options)))
-    return pickle.loads(path.read_bytes())
+        return _sample(build(), sampler, options)
+
+    return kept(folder / f"{name}-{sampler}.pickle", sample)
 
 
 def _first_call(name: str, options: Namespace) -> dict[str, Any]:

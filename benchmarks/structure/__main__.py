@@ -5,6 +5,7 @@ python -m benchmarks.structure [--seeds N] [CASE ...]
 
 import argparse
 import logging
+import sys
 import time
 import tracemalloc
 import warnings
@@ -15,13 +16,14 @@ import numpy as np
 import pandas as pd
 
 import pymc_hybrid as pmh
-from benchmarks.structure.cases import CASES, case, fit, kept, reference
+from benchmarks.disk import kept
+from benchmarks.runs import ROOT, SOURCE_HASH
+from benchmarks.structure.cases import CASES, case, fit, reference
 from benchmarks.tables import MISSING, geometric_mean, number, percent, print_table, rms
 
 RIVALS = ("warp_bridge", "laplace")
 # Both rivals hold dense matrices of this side, and the larger cases are timed only twice.
 LARGE = 1550
-ROOT = Path(__file__).parents[2]
 
 
 def call(name: str, data: Path, results: Path, **options) -> tuple[pmh.Evidence, float]:
@@ -36,22 +38,22 @@ def call(name: str, data: Path, results: Path, **options) -> tuple[pmh.Evidence,
 
 
 def run(name: str, seed: int, data: Path, results: Path) -> dict[str, float]:
-    evidence, seconds = call(name, data, results, compare_with=(), random_seed=seed)
+    evidence, seconds = call(name, data, results, random_seed=seed)
     return {
         "value": evidence.log_evidence,
         "mcse": evidence.mcse,
         "reliable": evidence.reliable,
+        "codes": [finding.code for finding in evidence.findings],
         "seconds": seconds,
     }
 
 
 def rival(name: str, method: str, data: Path, results: Path) -> float:
     try:
-        return call(name, data, results, method=method, compare_with=(), random_seed=0)[
-            0
-        ].log_evidence
+        evidence, _ = call(name, data, results, method=method, compare_with=(), random_seed=0)
     except pmh.EvidenceError:
         return np.nan
+    return evidence.log_evidence
 
 
 def peak_memory(name: str, data: Path, results: Path) -> float:
@@ -76,7 +78,7 @@ def main() -> None:
 
     rows, scores, ratios = [], [], []
     for name in arguments.cases:
-        folder = arguments.results / "structure" / name
+        folder = arguments.results / SOURCE_HASH / "structure" / name
         truth, sampling = reference(name, *places), fit(name, *places)[1]
         size = sum(x.size for x in case(name, arguments.data).model.initial_point().values())
         runs = pd.DataFrame(
@@ -98,11 +100,13 @@ def main() -> None:
         for method in RIVALS:
             row[f"`{method}`"] = MISSING
             if size < LARGE:
-                value = kept(folder / f"{method}.pickle", partial(rival, name, method, *places))
+                path = arguments.results / "peers" / f"structure-{name}-{method}.pickle"
+                value = kept(path, partial(rival, name, method, *places))
                 row[f"`{method}`"] = number(value - truth.log_evidence)
         if arguments.memory:
             row["GiB"] = number(kept(folder / "memory.pickle", partial(peak_memory, name, *places)))
         rows.append(row)
+        print(row, file=sys.stderr)
     caption = (
         f"±1.96 standard errors cover {percent(np.mean(np.abs(scores) < 1.96))} of {len(scores)} "
         f"runs. The geometric mean of the time ratios is {number(geometric_mean(ratios))}."

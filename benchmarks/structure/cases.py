@@ -1,6 +1,5 @@
 """The cases, with their fits and reference values. Both are kept on disk."""
 
-import pickle
 import time
 from collections.abc import Callable
 from functools import cache, partial
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from benchmarks.disk import kept
 from benchmarks.structure import fields, groups
 from benchmarks.structure.references import Case, Reference
 
@@ -49,15 +49,6 @@ SHORT_RUNS = {
 @cache
 def case(name: str, data: Path) -> Case:
     return CASES[name](data)
-
-
-def kept(path: Path, compute: Callable[[], Any]) -> Any:
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        unfinished = path.with_suffix(".partial")
-        unfinished.write_bytes(pickle.dumps(compute()))
-        unfinished.replace(path)
-    return pickle.loads(path.read_bytes())
 
 
 def reference(name: str, data: Path, results: Path) -> Reference:
