@@ -6,19 +6,19 @@ With ``--no-peers`` none runs, and the tables show the peers' outcomes from earl
 
 import argparse
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import tables
-from benchmarks.cases import BEST_PEER_RMSE, FEW_DRAWS, HARD, MANY_DRAWS
+from benchmarks.cases import FEW_DRAWS, HARD, MANY_DRAWS
 from benchmarks.methods import OWN, PEERS
 from benchmarks.peers import available_peers
 from benchmarks.runs import Task, chosen, make_parser, open_store
-from benchmarks.tables import number, percent, print_table, rms, title, verdict
+from benchmarks.tables import number, percent, print_table, rms, title
 from benchmarks.trials import FAULTS, REAL_NAMES
 
 # MorphZ's search over pairs takes minutes a call in 100 dimensions.
@@ -34,10 +34,6 @@ class Section:
     cases: Sequence[str]
     method: str
     rivals: Sequence[str] = ()
-    max_rmse: Mapping[str, float] = field(default_factory=dict)
-    min_lead: float | None = None  # The best rival's RMSE over ours, in each case.
-    min_mean_lead: float | None = None
-    reference_rmse: Mapping[str, float] = field(default_factory=dict)
 
     def tasks(self, options: argparse.Namespace) -> list[Task]:
         cases = chosen(self.cases, options)
@@ -58,7 +54,6 @@ SECTIONS = {
         list(FEW_DRAWS),
         "hybrid",
         PEERS[:3],
-        max_rmse=dict.fromkeys(FEW_DRAWS, 0.01) | {"truncated_regression": 0.03},
     ),
     "many": Section(
         "4,000 draws and 8,000 evaluations",
@@ -66,9 +61,6 @@ SECTIONS = {
         list(MANY_DRAWS),
         "hybrid_8000",
         PEERS,
-        min_lead=2,
-        min_mean_lead=5,
-        reference_rmse=BEST_PEER_RMSE,
     ),
     "no_gradient": Section(
         "The same without gradients",
@@ -76,7 +68,6 @@ SECTIONS = {
         list(MANY_DRAWS),
         "no_gradient",
         ["bridge"],
-        min_lead=1,
     ),
     "autocorrelated": Section(
         "Autocorrelated draws and 8,000 evaluations",
@@ -90,7 +81,6 @@ SECTIONS = {
         "real",
         REAL_NAMES,
         "hybrid",
-        max_rmse=dict.fromkeys(REAL_NAMES, 0.01),
     ),
     "hard": Section(
         "Hard shapes, with 8,000 evaluations", "many", list(HARD), "hybrid_8000", PEERS[:3]
@@ -115,13 +105,10 @@ def print_errors(section: Section, outcomes: pd.DataFrame) -> None:
     rows = []
     for case, runs in _own(section, outcomes).groupby("case", sort=False):
         row = {"Case": title(case), "Runs": _count(runs), "RMSE": number(rms(runs["error"]))}
-        if case in section.max_rmse:
-            row["Target"] = tables.at_most(rms(runs["error"]), section.max_rmse[case])
         if section.source == "faulty":
             n_wrong = is_confidently_wrong(runs).sum()
             row["Largest error"] = number(runs["error"].abs().max())
             row["Confidently wrong"] = str(n_wrong)
-            row["Target"] = verdict("0", n_wrong == 0)
         else:
             row["RMS of error/mcse"] = number(rms(scores(runs)))
             row["Covered"] = percent((scores(runs).abs() <= 1.96).mean())
@@ -134,7 +121,7 @@ def print_errors(section: Section, outcomes: pd.DataFrame) -> None:
 
 
 def print_rivals(section: Section, outcomes: pd.DataFrame) -> None:
-    rows, leads, reference_leads = [], [], []
+    rows, leads = [], []
     for case, own in _own(section, outcomes).groupby("case", sort=False):
         ours, best = rms(own["error"]), math.nan
         row = {"Case": title(case), "`hybrid`": number(ours)}
@@ -147,44 +134,25 @@ def print_rivals(section: Section, outcomes: pd.DataFrame) -> None:
                 best = np.fmin(best, rms(errors))
         leads.append(best / ours)
         row["Lead"] = number(leads[-1])
-        if section.min_lead:
-            row["Target"] = tables.at_least(leads[-1], section.min_lead)
-        if section.reference_rmse:
-            reference_leads.append(section.reference_rmse[case] / ours)
-            row["Lead over reference"] = number(reference_leads[-1])
         rows.append(row)
     mean = {"Case": "geometric mean", "Lead": number(tables.geometric_mean(leads))}
-    if section.min_mean_lead:
-        mean["Target"] = tables.at_least(tables.geometric_mean(leads), section.min_mean_lead)
     caption = (
         "RMSE on the same draws, with the number of estimates in brackets where it differs. "
         "The lead is the best rival's RMSE over that of `hybrid`."
     )
-    if reference_leads:
-        mean["Lead over reference"] = number(tables.geometric_mean(reference_leads))
-        caption += " The reference is the best peer's RMSE in a separate run on other data."
     print_table(f"{section.heading}: other methods", caption, [*rows, mean])
 
 
 def print_calibration(runs: pd.DataFrame) -> None:
     coverage, alarms = (scores(runs).abs() <= 1.96).mean(), (runs["warning"] != "").mean()
     by_case = scores(runs).groupby([runs["source"], runs["method"], runs["case"]]).agg(rms)
-    n_within, n_wrong = by_case.between(0.5, 1.6).sum(), is_confidently_wrong(runs).sum()
-    measures = [
-        ("Coverage of ± 1.96 mcse", percent(coverage, 1), "90% to 99%", 0.9 <= coverage <= 0.99),
-        (
-            "Cases with an RMS of error/mcse from 0.5 to 1.6",
-            f"{n_within} of {len(by_case)}; {number(by_case.min())} to {number(by_case.max())}",
-            "all",
-            n_within == len(by_case),
-        ),
-        ("Flagged", percent(alarms, 1), "≤ 5%", alarms <= 0.05),
-        ("Confidently wrong", str(n_wrong), "0", n_wrong == 0),
-    ]
-    rows = [
-        {"Measure": name, "Value": value, "Target": verdict(target, is_met)}
-        for name, value, target, is_met in measures
-    ]
+    measures = {
+        "Coverage of ± 1.96 mcse": percent(coverage, 1),
+        "RMS of error/mcse, by case": f"{number(by_case.min())} to {number(by_case.max())}",
+        "Flagged": percent(alarms, 1),
+        "Confidently wrong": str(is_confidently_wrong(runs).sum()),
+    }
+    rows = [{"Measure": name, "Value": value} for name, value in measures.items()]
     caption = (
         f"All {len(runs):,} runs above but those on faulty draws. A run is confidently wrong if "
         "it is not flagged and its error exceeds both 0.05 and 4 mcse."

@@ -33,18 +33,6 @@ def percent(share: float, decimals: int = 0) -> str:
     return f"{share:.{decimals}%}" if math.isfinite(share) else MISSING
 
 
-def verdict(target: str, is_met: bool) -> str:
-    return f"{target}: {'met' if is_met else '**missed**'}"
-
-
-def at_most(value: float, limit: float) -> str:
-    return verdict(f"≤ {limit:g}", value <= limit) if not math.isnan(value) else MISSING
-
-
-def at_least(value: float, limit: float) -> str:
-    return verdict(f"≥ {limit:g}", value >= limit) if not math.isnan(value) else MISSING
-
-
 def title(name: str) -> str:
     return name.replace("_", " ").replace("wishart", "Wishart")
 

@@ -16,6 +16,14 @@ from pymc_hybrid.core.compat import get_group
 from tests.model.fits import fit_of, from_groups, without_compiler
 
 QUIET = {"random_seed": 1, "progressbar": False}
+# The galaxies' reference values are themselves estimates, with this standard error.
+REFERENCE_ERROR = 0.0003
+
+
+def assert_within_errors(evidence, truth):
+    assert evidence.reliable
+    assert evidence.mcse < 0.006
+    assert abs(evidence.log_evidence - truth) < 4 * np.hypot(evidence.mcse, REFERENCE_ERROR)
 
 
 def hair_eye_draws(folder, name):
@@ -70,7 +78,7 @@ def evidence_of(shared):
 
 BAYES_FACTORS = [
     ("sleep_effect", "sleep_null", 17.259),
-    ("turtles_null", "turtles_clutch", 1.273),
+    ("turtles_null", "turtles_clutch", 1.2727),
     ("radiata_adjusted", "radiata_density", np.exp(8.4237)),
     ("pima", "pima_age", np.exp(2.6250)),
 ]
@@ -79,17 +87,17 @@ CASES += ["radon_centred", "coal_change", "galaxy_3", "sleep_positive"]
 CASES += [name for name in REAL_CASES if name.startswith("hair_eye")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_evidence_is_right_and_unflagged(evidence_of, name):
-    evidence = evidence_of(name)
-    assert evidence.reliable
-    assert evidence.log_evidence == pytest.approx(REAL_CASES[name].log_evidence, abs=0.03)
+    assert_within_errors(evidence_of(name), REAL_CASES[name].log_evidence)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second", "expected"), BAYES_FACTORS)
-def test_bayes_factors_are_within_two_percent(evidence_of, first, second, expected):
+def test_bayes_factors_are_within_a_few_errors(evidence_of, first, second, expected):
     result = bayes_factor(evidence_of(first), evidence_of(second))
-    assert np.exp(result.log_bf) == pytest.approx(expected, rel=0.02)
+    assert result.log_bf == pytest.approx(np.log(expected), abs=4 * result.mcse + 1e-4)
 
 
 SCHOOLS_TRUTH = REAL_CASES["schools_non_centred"].log_evidence
@@ -123,8 +131,7 @@ def schools_model(idata, *, centred=False, scale=1.0, reverse=False, unused=Fals
 def test_the_fit_that_arviz_ships(schools):
     with schools_model(schools):
         evidence = compute_log_evidence(schools, **QUIET)
-    assert evidence.reliable
-    assert evidence.log_evidence == pytest.approx(SCHOOLS_TRUTH, abs=0.03)
+    assert_within_errors(evidence, SCHOOLS_TRUTH)
     assert list(evidence.estimates.index) == ["hybrid", "hybrid_constant", "bridge"]
     assert "log_evidence" in schools
 
@@ -141,5 +148,4 @@ def test_the_form_of_a_model_does_not_change_its_evidence(schools, form):
     )
     model = schools_model(schools, **form)
     evidence = compute_log_evidence(from_groups(posterior=posterior), model=model, **QUIET)
-    assert evidence.reliable
-    assert abs(evidence.log_evidence - SCHOOLS_TRUTH) < 4 * evidence.mcse < 0.08
+    assert_within_errors(evidence, SCHOOLS_TRUTH)

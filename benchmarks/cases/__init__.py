@@ -10,7 +10,7 @@ from functools import partial
 from benchmarks.cases import covariance, hard, regression, shapes
 from benchmarks.cases.case import Case
 
-__all__ = ["BEST_PEER_RMSE", "FEW_DRAWS", "HARD", "MANY_DRAWS", "Case"]
+__all__ = ["FEW_DRAWS", "HARD", "MANY_DRAWS", "Case"]
 
 # The six experiments of Chuu, Pati and Bhattacharya (2021), with their numbers of draws.
 FEW_DRAWS: dict[str, Callable[..., Case]] = {
@@ -42,17 +42,4 @@ HARD: dict[str, Callable[..., Case]] = {
     "ring": hard.ring,
     "curved_chain": hard.curved_chain,
     "spike_and_slab": hard.spike_and_slab,
-}
-
-# For MANY_DRAWS: the least RMSE among bridgesampling 1.1-2 (normal, Warp-III) and MorphZ 0.4.4,
-# measured on other data from the same models. Each is good to about 25%.
-BEST_PEER_RMSE = {
-    "regression": 0.0051,
-    "correlated_regression": 0.024,
-    "truncated_regression": 0.017,
-    "funnel": 0.014,
-    "bananas": 0.027,
-    "two_modes": 0.028,
-    "skewed_rates": 0.0082,
-    "heavy_tails": 0.0046,
 }

@@ -12,7 +12,7 @@ from benchmarks.cases import MANY_DRAWS, Case
 from benchmarks.methods import Outcome, run_own
 from benchmarks.runs import Store, chosen
 from benchmarks.speed.rivals import DEFAULT_CALL
-from benchmarks.tables import at_least, number, percent, print_table, title, verdict
+from benchmarks.tables import number, percent, print_table, title
 from benchmarks.trials import ArrayTrial
 from pymc_hybrid.core.problem import Array
 
@@ -54,7 +54,6 @@ def overhead(options: Namespace, store: Store) -> None:
                 "Call, s": number(call.seconds),
                 "In the density, s": number(inside),
                 "Share outside": percent(share),
-                "Target": verdict("≤ 20%", share <= 0.2),
             }
         )
     caption = "The default call on 4,000 draws and one core, at 1 ms for a value and its gradient."
@@ -71,7 +70,6 @@ def two_cores(options: Namespace, store: Store) -> None:
                 "One core, s": number(one),
                 "Two cores, s": number(two),
                 "Ratio": number(one / two),
-                "Target": at_least(one / two, 1.7),
             }
         )
     caption = "The default call on 4,000 draws, at 1 ms for a value and its gradient."

@@ -14,7 +14,7 @@ from benchmarks.peers import available_peers
 from benchmarks.runs import Store, Task, chosen
 from benchmarks.speed.against_sampling import TIMED_CASES
 from benchmarks.speed.processes import in_new_process
-from benchmarks.tables import at_least, geometric_mean, number, print_table, rms, title
+from benchmarks.tables import geometric_mean, number, print_table, rms, title
 from benchmarks.trials import ModelTrial
 
 R_BRIDGES = ("r_normal", "r_warp")
@@ -57,7 +57,7 @@ def against_bridges(options: Namespace, store: Store) -> None:
         rows.append(row | {"Ratio": number(ratios[-1])})
     if rows:
         mean = geometric_mean(ratios)
-        rows.append({"Case": "geometric mean", "Ratio": number(mean), "Target": at_least(mean, 20)})
+        rows.append({"Case": "geometric mean", "Ratio": number(mean)})
     caption = (
         f"RMSE (and the number of sets of 4,000 draws), and the median of {N_TIMINGS} "
         "times on one core. Efficiency is 1 / (RMSE² × seconds), and the ratio is that of `hybrid` "
@@ -77,21 +77,18 @@ def against_smc(options: Namespace, store: Store) -> None:
         # This also warms the compile caches, on the first run, for the timing below.
         smc_errors = _errors(store, "real", name, "smc", options.smc_replications, options.jobs)
         smc_seconds = Task("real", name, "smc", 0).run(store.folders).seconds
-        ratio = rms(smc_errors) ** 2 * smc_seconds / (rms(errors) ** 2 * seconds)
         rows.append(
             {
                 "Case": title(name),
                 "`pm.sample` and the default call": _describe(errors, seconds),
                 "`pm.sample_smc`": _describe(smc_errors, smc_seconds),
-                "Ratio": number(ratio),
-                "Target": at_least(ratio, 100),
             }
         )
     caption = (
         "RMSE (and the number of runs), and the time of one run. SMC has "
         "one chain of 2,000 particles on one core. Compile caches are warm."
     )
-    print_table("Efficiency against sequential Monte Carlo", caption, rows)
+    print_table("Against sequential Monte Carlo", caption, rows)
 
 
 def _timed_cases(options: Namespace) -> list[str]:

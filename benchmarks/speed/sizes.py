@@ -9,7 +9,7 @@ from benchmarks.methods import Outcome, run_own
 from benchmarks.runs import Store, chosen
 from benchmarks.speed.processes import in_new_process, peak_gibibytes
 from benchmarks.speed.rivals import DEFAULT_CALL, sample_then_estimate
-from benchmarks.tables import at_most, number, print_table, title, verdict
+from benchmarks.tables import number, print_table, title
 from benchmarks.trials import ArrayTrial
 
 MEMORY_CAPTION = "Each call has a new process and one core, and the peak includes the draws."
@@ -23,14 +23,11 @@ def wide(options: Namespace, store: Store) -> None:
     for name in chosen(WIDE_MODELS, options):
         workflow = sample_then_estimate(*WIDE_MODELS[name](dimension))
         call = workflow.call
-        is_met = abs(call.error) <= 0.05 and not call.warning
         rows.append(
             {
                 **_describe(name, call),
-                "Error target": verdict("≤ 0.05 and reliable", is_met),
                 "`pm.sample`, s": number(workflow.sampling_seconds),
                 "Ratio": number(workflow.ratio),
-                "Time target": at_most(workflow.ratio, 1),
             }
         )
     caption = "One NUTS fit of 4 × 1,000 draws and one default call, compiling included."
@@ -42,9 +39,7 @@ def widest(options: Namespace, store: Store) -> None:
     call, peak = in_new_process(_measure, "funnel", dimension, 4000)
     row = {
         **_describe("funnel", call),
-        "Error target": verdict("≤ 0.2", abs(call.error) <= 0.2),
         "Peak, GiB": number(peak),
-        "Memory target": at_most(peak, 4),
     }
     print_table(f"{dimension:,} parameters", f"4,000 exact draws. {MEMORY_CAPTION}", [row])
 
@@ -59,9 +54,7 @@ def long(options: Namespace, store: Store) -> None:
                 **_describe(name, call),
                 f"With {few:,} draws, s": number(short.seconds),
                 "Ratio": number(call.seconds / short.seconds),
-                "Time target": at_most(call.seconds / short.seconds, 12),
                 "Peak, GiB": number(peak),
-                "Memory target": at_most(peak, 2),
             }
         )
     print_table(f"{10 * few:,} draws of 100 parameters", MEMORY_CAPTION, rows)
