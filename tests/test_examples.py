@@ -26,6 +26,7 @@ def log_integral_over_scale(y, mean, covariance_at, prior):
     return peak + np.log(integrate.simpson(np.exp(log_values - peak), x=scales))
 
 
+@pytest.mark.slow
 def test_quickstart(capsys):
     script = run("quickstart")
     data, table, printed = script["data"], script["table"], capsys.readouterr().out
@@ -37,6 +38,7 @@ def test_quickstart(capsys):
     assert printed.count("\n  bridge ") == 2
 
 
+@pytest.mark.slow
 def test_pooled_or_hierarchical():
     script = run("pooled_or_hierarchical")
     y, group, table = script["y"], script["group"], script["table"]
@@ -52,6 +54,7 @@ def test_pooled_or_hierarchical():
     assert table["loo_rank"].equals(table["rank"])
 
 
+@pytest.mark.slow
 def test_bambi_bayes_factor():
     pytest.importorskip("bambi")
     script = run("bambi_bayes_factor")
@@ -69,6 +72,7 @@ def test_bambi_bayes_factor():
     assert script["factor"].reliable
 
 
+@pytest.mark.slow
 def test_graphical_model():
     script = run("graphical_model")
     x, table = script["x"], script["table"]

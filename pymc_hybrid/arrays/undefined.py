@@ -23,7 +23,7 @@ def report_undefined(target: Target, evaluator: Evaluator, allowance: float) -> 
     draws = target.problem.draws.reshape(-1, len(target.problem.names))
     draws = draws[:: -(-len(draws) // DRAWS_READ)]
     points, spread = np.vstack(evaluator.undefined), draws.std(axis=0) + np.finfo(float).tiny
-    distances = cdist(points / spread, draws / spread)
+    distances = cdist(points / spread, draws / spread, "cityblock")
     nearest = np.argsort(distances.min(axis=1))[:N_PATHS]
     counted = (
         f"log_density was NaN at {evaluator.n_undefined:,} of the {target.n_evaluations:,} points "
@@ -35,7 +35,7 @@ def report_undefined(target: Target, evaluator: Evaluator, allowance: float) -> 
         typical = target.evaluate(draws[np.arange(N_TYPICAL) * len(draws) // N_TYPICAL])
         limit = np.median(typical.log_density) - NEGLIGIBLE_DROP - np.sqrt(len(spread))
         inner = draws[distances[nearest].argmin(axis=1)]
-        is_harmless = _density_at_edge(target, inner, points[nearest]) < limit
+        is_harmless = _density_at_edge(target, inner, points[nearest], spread) < limit
     if is_harmless:
         return [
             Finding.note(
@@ -52,13 +52,16 @@ def report_undefined(target: Target, evaluator: Evaluator, allowance: float) -> 
     ]
 
 
-def _density_at_edge(target: Target, inner: Array, outer: Array) -> float:
-    """The highest of the last finite log densities on the lines from ``inner`` to ``outer``."""
-    last = np.full(len(inner), np.inf)  # If none is found, the edge touches the draw.
+def _density_at_edge(target: Target, draws: Array, points: Array, spread: Array) -> float:
+    """The highest of the last finite log densities on the lines from the draws to the points."""
+    lengths = (np.abs(points - draws) / spread).max(axis=1, keepdims=True)
+    # An overflow may lie hundreds of decades out, so far distances are halved on the log scale.
+    inner, outer = np.zeros(lengths.shape), np.arcsinh(lengths)
+    last = np.full(len(draws), np.inf)  # If none is found, the edge touches the draw.
     for _ in range(N_HALVINGS):
-        middle = target.evaluate((inner + outer) / 2)
-        is_finite = np.isfinite(middle.log_density)
-        last = np.where(is_finite, middle.log_density, last)
-        inner = np.where(is_finite[:, None], middle.position, inner)
-        outer = np.where(is_finite[:, None], outer, middle.position)
+        middle = (inner + outer) / 2
+        values = target.evaluate(draws + (points - draws) / lengths * np.sinh(middle)).log_density
+        is_finite = np.isfinite(values)
+        last = np.where(is_finite, values, last)
+        inner[is_finite], outer[~is_finite] = middle[is_finite], middle[~is_finite]
     return float(last.max())

@@ -29,7 +29,11 @@ class Imbalance(NamedTuple):
 
 
 def measure_imbalance(
-    problem: Problem, rng: np.random.Generator, *, only_too_narrow: bool = False
+    problem: Problem,
+    rng: np.random.Generator,
+    *,
+    only_too_narrow: bool = False,
+    false_alarm_rate: float = FALSE_ALARM_RATE,
 ) -> Imbalance:
     """Shift the draws by a standard deviation, or double their spread, along their own axes."""
     target, (n_chains, n_draws, dimension) = Target(problem), problem.draws.shape
@@ -59,7 +63,7 @@ def measure_imbalance(
     rows = by_chain.ravel()
     differences = imbalance(rows, target.at_draws(rows).log_density, axis, is_scaling)
     n_effective = effective_sample_size(differences.reshape(by_chain.shape))
-    limit = stats.t.isf(FALSE_ALARM_RATE / (2 * len(moves)), max(n_effective - 1, 1))
+    limit = stats.t.isf(false_alarm_rate / (2 * len(moves)), max(n_effective - 1, 1))
     # A few draws may all have missed a tail, where the difference is anywhere from −1 to 1.
     variance = differences.var() + 4 / len(differences)
     is_real = size(differences) > limit * np.sqrt(variance / n_effective)

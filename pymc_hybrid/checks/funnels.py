@@ -32,8 +32,8 @@ MAX_LOG_WEIGHT = 1.0
 INNER_SHARE, OUTER_SHARE = 0.005, 0.1
 # There the mass below a scale s grows like s if the neck is open, and like s⁴ or more if not.
 MAX_OPEN_POWER = 3.0
-# Less missing mass than this is put in the error. The estimate of more is too rough for that.
-MAX_MISSING_MASS = 0.02
+# Less missing mass than this is put in the error. Its estimate can be three times too low.
+MAX_MISSING_MASS = 0.01
 
 
 class Neck(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_hybrid.checks.balance import measure_imbalance
+from pymc_hybrid.checks.balance import FALSE_ALARM_RATE, measure_imbalance
 from pymc_hybrid.core.compat import get_group
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
@@ -23,6 +23,8 @@ from pymc_hybrid.model.stored_density import Agreement, compare_stored_density
 MAX_IMBALANCE = 0.15
 # Variational draws may be off in any way but this: under half as wide as the conditionals.
 MAX_APPROXIMATE_IMBALANCE = 0.3
+# A model that holds pm.Data and has made predictions has often been changed, so less proof will do.
+SUSPECT_FALSE_ALARM_RATE = 5e-3
 
 _MISMATCH = "The model and the draws do not belong together"
 _REMEDY = (
@@ -67,7 +69,8 @@ def check_model_is_fitted_one(
         return [_warn(differs)]
 
     if _is_from_exact_sampler(idata, sample_stats):
-        size, name, n_effective = measure_imbalance(problem, rng)
+        rate = SUSPECT_FALSE_ALARM_RATE if has_predictions and mutable else FALSE_ALARM_RATE
+        size, name, n_effective = measure_imbalance(problem, rng, false_alarm_rate=rate)
         # With the record in the model's favour, slow mixing is the likelier cause.
         limit = MAX_IMBALANCE + is_recorded * 3 / np.sqrt(n_effective)
     elif has_predictions:

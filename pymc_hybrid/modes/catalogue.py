@@ -152,7 +152,7 @@ class Catalogue:
         position, log_q = shape.draw(N_CORE_POINTS, self.rng)
         is_inside = shape.squared_distance(position) < limit
         log_weights = self.space.evaluate(position[is_inside]).log_density - log_q[is_inside]
-        shares = [(shape.squared_distance(mode.draws) < limit).mean() for mode in self.modes]
+        shares = [_share_in_core(shape, mode) for mode in self.modes]
         covered = logsumexp([mode.log_mass for mode in self.modes] + np.log(shares))
         return float(logsumexp(log_weights) - np.log(N_CORE_POINTS)), float(covered)
 
@@ -182,6 +182,10 @@ class Catalogue:
             # Its chains drifted in among the user's draws, so it was never apart from them.
             has_met = any(mode.surrounds(other.draws).mean() > MAJOR_SHARE for other in sampled)
             if has_met or is_among(mode.draws, sampled):
+                return
+            # A spike lies among its slab's draws too, but holds hardly any of them.
+            held = [_share_in_core(mode.shape, other) for other in others if other.is_sampled]
+            if is_nested and max(held, default=0) > MAJOR_SHARE:
                 return
         is_visited = in_place_of is not None and in_place_of.is_visited
         mode = replace(mode, is_nested=is_nested, is_visited=is_visited)
@@ -225,3 +229,7 @@ class Catalogue:
             log_mass=float(np.logaddexp(one.log_mass, other.log_mass)),
             is_visited=one.is_visited or other.is_visited,
         )
+
+
+def _share_in_core(shape: Ellipsoid, mode: Mode) -> float:
+    return float((shape.squared_distance(mode.draws) < chdtri(shape.dimension, CORE_TAIL)).mean())

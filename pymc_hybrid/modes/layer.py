@@ -154,7 +154,10 @@ def _add_up(
     table = report.tabulate(problem, centres, masses, shares_of_draws)
     sample = torus.to_problem(modes[0].probes.position)
     spread = (problem.guide.describe(sample)[1] if problem.guide else sample).std(axis=0)
-    findings += [*judge_error(mcse, settings, MORE_EFFORT), *report.describe_misses(table, spread)]
+    misses = [*report.describe_misses(table, spread)]
+    if not (misses or modes[0].is_sampled or problem.draws_are_starts or torus.angles.size):
+        misses.append(report.NOTE_OF_STUCK_DRAWS)
+    findings += [*judge_error(mcse, settings, MORE_EFFORT), *misses]
     return Estimate(
         log_evidence=float(logsumexp(log_masses)),
         mcse=mcse,

@@ -19,6 +19,12 @@ from pymc_hybrid.modes.space import Torus
 SHARE_TOLERANCE = 0.1
 N_MODES_NAMED, N_VARIABLES_NAMED = 3, 4
 
+NOTE_OF_STUCK_DRAWS = Finding.note(
+    "draws-rejuvenated",
+    "The draws had not spread over their own mode, so they served only as starting points for new "
+    "ones.",
+)
+
 
 def tabulate(problem: Problem, centres: Array, masses: Array, shares_of_draws: Array) -> Modes:
     """``centres`` are (mode, d), in the problem's coordinates."""

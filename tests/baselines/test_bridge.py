@@ -156,6 +156,6 @@ def test_draws_on_a_simplex_are_refused(method):
 
 @each_method
 def test_a_density_that_only_the_draws_reach_is_refused(method):
-    draws = np.random.default_rng(0).poisson(5, (200, 1))
+    draws = np.random.default_rng(0).normal(size=(200, 1))
     with pytest.raises(EvidenceError, match="proposal"):
-        run(method, build_problem(draws, lambda x: 0.0 if x % 1 == 0 else -np.inf))
+        run(method, build_problem(draws, lambda x: 0.0 if x in draws else -np.inf))

@@ -15,9 +15,6 @@ def case(request):
     return case
 
 
-def test_every_case_with_many_draws_has_a_peer():
-
-
 @pytest.mark.parametrize("constrained", [False, True])
 def test_gradient_is_the_slope_of_the_density(case, constrained):
     case = case.constrained() if constrained else case

@@ -9,9 +9,22 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import logsumexp
 
-from benchmarks.cases import BEST_PEER_RMSE, FEW_DRAWS, HARD, MANY_DRAWS
+from benchmarks.cases import FEW_DRAWS, HARD, MANY_DRAWS
 from tests.estimator.runs import assert_right, chained, estimate, normal_case, solve
 from tests.findings import codes
+
+# The least RMSE among bridgesampling 1.1-2 (normal, Warp-III) and MorphZ 0.4.4, measured on other
+# data from the same models. Each is good to about 25%.
+BEST_PEER_RMSE = {
+    "regression": 0.0051,
+    "correlated_regression": 0.024,
+    "truncated_regression": 0.017,
+    "funnel": 0.014,
+    "bananas": 0.027,
+    "two_modes": 0.028,
+    "skewed_rates": 0.0082,
+    "heavy_tails": 0.0046,
+}
 
 
 @pytest.mark.parametrize("name", FEW_DRAWS)

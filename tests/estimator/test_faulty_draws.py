@@ -70,7 +70,10 @@ def test_draws_that_never_enter_a_funnels_neck():
 
 
 def test_modes_are_weighed_by_their_density_not_by_their_chains():
-    assert_rejuvenated(estimate(MODES, chains_in_modes([1, -1, 1, -1])), MODES.log_evidence)
+    draws = chains_in_modes([1, -1, 1, -1])
+    assert_rejuvenated(estimate(MODES, draws, mode_search="off"), MODES.log_evidence)
+    assert_right(searched := estimate(MODES, draws), MODES.log_evidence)
+    assert codes(searched) == ["misweighted-modes"]
 
 
 def test_a_mode_that_one_chain_alone_found_is_counted_and_flagged():

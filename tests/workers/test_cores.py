@@ -133,12 +133,13 @@ def test_ctrl_c_does_not_wait_for_busy_workers(probe, points):
 UNGUARDED_SCRIPT = """
 import multiprocessing, os, time
 import numpy as np
-from pymc_hybrid.arrays.build import FunctionDensity
+from pymc_hybrid.arrays.density import FunctionDensity
 from pymc_hybrid.workers import spread
 
 print("started")
 multiprocessing.set_start_method("spawn")
-with spread(FunctionDensity(lambda x: os.getpid(), None, False), cores=2, executor=None) as density:
+process_id = FunctionDensity(lambda x: os.getpid(), None, False, np.array([[-np.inf, np.inf]]))
+with spread(process_id, cores=2, executor=None) as density:
     while (density(np.zeros((100, 1)), gradient=False)[0] == os.getpid()).all():
         time.sleep(0.1)
 print(len(multiprocessing.active_children()), "left")

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 from pymc_hybrid import EvidenceError
-from pymc_hybrid.arrays.build import FunctionDensity
+from pymc_hybrid.arrays.density import FunctionDensity
 from pymc_hybrid.workers import spread, task
+
+OPEN = np.array([[-np.inf, np.inf]])
 
 
 def evaluate(density, points, executor):
@@ -53,7 +55,7 @@ def test_threads_are_safe_with_a_pytensor_function(points):
     x = pytensor.tensor.vector(dtype="float64")
     function = pytensor.function([x], -(x**2).sum(), mode="FAST_COMPILE")
     with ThreadPoolExecutor(4) as executor:
-        found = evaluate(FunctionDensity(function, None, False), points, executor)
+        found = evaluate(FunctionDensity(function, None, False, OPEN), points, executor)
     np.testing.assert_allclose(found[2][0], -(points**2).sum(axis=1))
 
 
@@ -73,7 +75,7 @@ def test_a_density_that_workers_cannot_load_is_named_as_the_cause(points):
             return 0.0
 
     with pytest.raises(EvidenceError, match=r"(?s)could not load.*workers_lack"):
-        evaluate(FunctionDensity(NeedsAPackage(), None, False), points, Elsewhere())
+        evaluate(FunctionDensity(NeedsAPackage(), None, False, OPEN), points, Elsewhere())
 
 
 def test_an_exception_cancels_the_rest_and_leaves_the_executor_usable(probe, points):

@@ -47,6 +47,8 @@ class Trace:
         self._values = {v: a[0] for v, a in zip([*graph.inputs, *computed], arrays, strict=True)}
 
     def value(self, variable: Variable) -> Any:
+        if op_name(variable.owner) == "MakeSlice":  # PyTensor 2 has slices as variables.
+            return slice(*map(self.value, variable.owner.inputs))
         return variable.data if isinstance(variable, Constant) else self._values[variable]
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
