@@ -149,7 +149,17 @@ def _resolve_model(model: Any, posterior: xr.Dataset) -> tuple[pm.Model, xr.Data
         raise EvidenceError(
             f"{found}. Call this inside 'with model:', or pass a PyMC or Bambi model as model=."
         )
-    return model.root, posterior, notes
+    return _with_true_observed(model.root), posterior, notes
+
+
+def _with_true_observed(model: pm.Model) -> pm.Model:
+    """Predicting on PyMC 5.28 adds repeats to ``observed_RVs``, which breaks the model's logp."""
+    observed = [rv for rv in dict.fromkeys(model.observed_RVs) if rv in model.rvs_to_values]
+    if len(observed) == len(model.observed_RVs):
+        return model
+    mended = object.__new__(type(model))  # A model's own copy method would meet the same fault.
+    vars(mended).update(vars(model), observed_RVs=observed)
+    return mended
 
 
 def _describe_coordinates(

@@ -122,14 +122,16 @@ def integrate(
         if draws is not None and (not mode.is_sampled or draws[..., 0].size < MIN_DRAWS):
             draws = None
         has_inner = allowance >= (MIN_DRAWS if draws is not None else MIN_EVALUATIONS_TO_MOVE)
-        can_call = has_inner and share > MAJOR_SHARE
-        wants_call = share > DOMINANT_SHARE or not mode.is_regular
+        wants_call = share > DOMINANT_SHARE or (share > MAJOR_SHARE and not mode.is_regular)
         part = None
-        if not (can_call and wants_call):
+        if not (has_inner and wants_call):
             before = space.spent
             part = _importance_sample(space, regions, index, own, rng)
             own = replace(own, max_evaluations=allowance - (space.spent - before))
-        if part is None or (part.estimate.warnings and can_call and _can_move(own)):
+            # A mode that fits its t poorly can be far heavier than it first seemed.
+            share *= max(np.exp(part.estimate.log_evidence - mode.log_mass), 1)
+        is_worth_it = share > settings.negligible_mass / 2 and _can_move(own)
+        if part is None or (part.estimate.warnings and is_worth_it):
             part = _call_inner(space, regions, index, mode, draws, inner, own, rng)
         parts.append(part)
     return parts[::-1]

@@ -126,15 +126,18 @@ def submodel_family(fit: Fit, terms: Sequence[Term], is_dropped: Array) -> Famil
         if block.name in separable:
             unused[:, block.columns] |= marks[:, owners[block.name].ravel()]
 
+    def is_marked(setting: Any, name: str) -> Any:
+        return setting[owners[name][()]] > 0  # PyTensor 2 takes no 0-d array as an index.
+
     def edit(setting: Any) -> Edit:
-        return Edit(values={n: partial(fixing.masked, setting[owners[n]] > 0, 0) for n in owners})
+        return Edit(values={n: partial(fixing.masked, is_marked(setting, n), 0) for n in owners})
 
     def log_terms(model: pm.Model, setting: Any) -> list[Variable]:
         found = [as_tensor(term) for term in model.logp(jacobian=True, sum=False)]
         for index, block in enumerate(blocks):
             normal = standard_normal(as_tensor(model.value_vars[index]))
             if block.name in separable:
-                found[index] = pt.where(setting[owners[block.name]] > 0, normal, found[index])
+                found[index] = pt.where(is_marked(setting, block.name), normal, found[index])
             if is_gone[:, index].any():
                 is_out = setting[marks.shape[1] + index] > 0
                 found[index] = pt.where(is_out, normal.sum(), found[index].sum())

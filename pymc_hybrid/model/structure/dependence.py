@@ -104,6 +104,8 @@ def _degree(trace: Trace, node: Apply, given: list[int]) -> int:
         return max(rest)
     if name in WRITE_OPS and not any(given[2:]):
         return max(given)
+    if name == "Scan" and max(given) == AFFINE:
+        return AFFINE if trace.is_affine(node, tuple(map(bool, given))) else NONLINEAR
     keeps_degree = (
         name in ("TrueDiv", *MOVING)
         or (name == "Cast" and node.outputs[0].dtype.startswith("float"))

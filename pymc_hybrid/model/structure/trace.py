@@ -1,6 +1,7 @@
 """A graph together with the value, and so the shape, of each of its variables at one point."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,7 @@ class Trace:
         computed = [v for node in self.nodes for v in node.outputs if hasattr(v.type, "dtype")]
         arrays = [*point, *Interpreter(Graph(graph.inputs, computed))(point)]
         self._values = {v: a[0] for v, a in zip([*graph.inputs, *computed], arrays, strict=True)}
+        self.is_affine = cache(self._is_affine)
 
     def value(self, variable: Variable) -> Any:
         if op_name(variable.owner) == "MakeSlice":  # PyTensor 2 has slices as variables.
@@ -56,6 +58,17 @@ class Trace:
 
     def size(self, variable: Variable) -> int:
         return int(np.prod(self.shape(variable)))
+
+    def _is_affine(self, node: Apply, is_moved: tuple[bool, ...]) -> bool:
+        """Whether a node's outputs lie on a line when the inputs so marked move along one."""
+        moved = {v for v, marked in zip(node.inputs, is_moved, strict=True) if marked}
+        stand_ins = {v: v.type() for v in node.inputs if v in self.varying}
+        rng, lines = np.random.default_rng(0), []
+        for variable in stand_ins:
+            step = rng.standard_normal(self.shape(variable)) if variable in moved else 0
+            lines.append(np.stack([self.value(variable) + k * step for k in (-1, 0, 1)]))
+        graph = Graph([*stand_ins.values()], clone_replace(node.outputs, stand_ins))
+        return all(np.allclose(a + c, 2 * b) for a, b, c in Interpreter(graph)(lines))
 
 
 def trace_with_fixed_shapes(graph: Graph, point: Sequence[Array]) -> Trace:

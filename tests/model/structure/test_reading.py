@@ -1,5 +1,6 @@
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 
@@ -50,6 +51,17 @@ def test_patterns_are_those_found_by_moving_each_element(name):
     np.testing.assert_array_equal(Dependence(trace).patterns(x, [output])[0].toarray(), changed)
     assert degrees(trace, [x])[output] == degree
     np.testing.assert_allclose(Interpreter(economise(trace, [output]))(points)[0], moved)
+
+
+@pytest.mark.parametrize(("link", "degree"), [(lambda past: 0.7 * past, 1), (pt.tanh, 3)])
+def test_a_scan_is_linear_only_if_its_step_is(link, degree):
+    def path(x):
+        return pytensor.scan(
+            lambda shock, past: link(past) + shock, x, pt.zeros(4), return_updates=False
+        )
+
+    trace = traced(path)
+    assert degrees(trace, trace.graph.inputs)[trace.graph.outputs[0]] == degree
 
 
 def test_sums_and_checks_are_taken_apart():
