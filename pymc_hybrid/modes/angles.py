@@ -15,6 +15,8 @@ from pymc_hybrid.modes.space import TURN, Torus
 _END, _STEP = 1e-9, 1e-4
 # A jump of fewer nats than this troubles no sampler.
 _TOLERANCE = 0.01
+# A density that varies by less than this share of its log is flat, up to rounding.
+_ROUNDING = 1e-9
 
 
 def with_periodic(problem: Problem, periodic: Any) -> Problem:
@@ -60,14 +62,18 @@ def find_angles(target: Target, allowance: float) -> Array:
 
     if len(columns):
         first, last = along(columns, [_END, 1 - _END])
-        columns = columns[np.abs(first - last) < _TOLERANCE]
+        jumps = np.abs(first - last)
+        columns, jumps = columns[jumps < _TOLERANCE], jumps[jumps < _TOLERANCE]
     if len(columns):
         shares = [_END, _STEP, 1 - _STEP, 2 * _STEP, 1 - 2 * _STEP, 0.3, 0.55]
         ends, *others = along(columns, shares)
         near, far, inside = np.split(others - ends, 3)
+        # At a draw where a wave has almost no amplitude, its phase matters as little.
+        swing = np.abs(inside).max(axis=0).clip(0, 1)
         # Twice as far from a kink, the second difference is twice as large; if smooth, four times.
         bend, wider_bend = np.abs(near.sum(axis=0)), np.abs(far.sum(axis=0))
-        is_smooth = (bend < _STEP) | (wider_bend > 3 * bend)
+        is_smooth = (bend < _STEP * swing) | (wider_bend > 3 * bend)
+        is_smooth &= jumps < _TOLERANCE * swing
         # A flat density joins too, and gains nothing from it.
-        columns = columns[is_smooth & (np.abs(inside).max(axis=0) > 10 * _TOLERANCE)]
+        columns = columns[is_smooth & (swing > _ROUNDING * (1e3 + np.abs(ends)))]
     return np.union1d(declared, columns).astype(int)

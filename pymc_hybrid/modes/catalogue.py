@@ -8,8 +8,9 @@ from scipy.special import chdtri, logsumexp, softmax
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.target import Points
 from pymc_hybrid.modes.climbing import Climbs, climb, continuous_axes, measure_curvature, normal_at
+from pymc_hybrid.modes.crossing import crossings, is_like_any
 from pymc_hybrid.modes.ellipsoid import Ellipsoid
-from pymc_hybrid.modes.mode import Mode, is_among, is_connected, regions_of, shares_of
+from pymc_hybrid.modes.mode import Mode, height, is_among, is_connected, regions_of, shares_of
 from pymc_hybrid.modes.space import SearchSpace
 from pymc_hybrid.modes.weighing import adapt, bridge_mass, explore
 
@@ -29,6 +30,12 @@ MIN_COVERAGE = 0.25
 N_CORE_POINTS, CORE_TAIL = 64, 0.2
 # Modes that lie farther apart are not even tested for a valley.
 MAX_REACHES_APART = 2.0
+# Each mode costs as much again in every evaluation of the regions.
+MAX_MODES = 128
+# The median of so many points gives a mode's height to about a nat.
+N_HEIGHTS = 9
+# Two rounds of measuring a curvature can undo as much.
+SHRINKAGE = 25.0
 MAX_POLISHES, POLISH_STEPS, N_OWN_CLIMBS = 3, 30, 3
 
 
@@ -38,6 +45,7 @@ class Catalogue:
     modes: list[Mode]  # The heaviest first.
     rng: np.random.Generator
     peaks: list[Ellipsoid] = field(default_factory=list)  # All that were examined.
+    crossed: list[Ellipsoid] = field(default_factory=list)  # All crossings that were tried.
     log_added: float = -np.inf  # The mass that has joined since this was last reset.
 
     @property
@@ -91,7 +99,9 @@ class Catalogue:
             m for m, s in zip(modes, shares, strict=True) if m.is_visited or s > MIN_SHARE
         ]
 
-    def examine(self, start: Array, value: float, axes: Array, *, is_stated: bool) -> None:
+    def examine(
+        self, start: Array, value: float, axes: Array, *, is_stated: bool, may_shrink: bool = True
+    ) -> None:
         """Add the peak at or near ``start``, if it has mass that the known modes' draws lack."""
         for _ in range(MAX_POLISHES):
             axes = measure_curvature(self.space, start, value, axes)
@@ -110,9 +120,16 @@ class Catalogue:
         if value + shape.log_volume < self.log_floor:
             return
         log_core, log_covered = self._core_masses(shape)
-        if log_covered > log_core + np.log(MIN_COVERAGE) or log_core < self.log_floor:
+        if log_core < self.log_floor:
             return
         host = self._nearest(start)
+        if log_covered > log_core + np.log(MIN_COVERAGE):
+            is_new = may_shrink and not host.surrounds(start[None])[0]
+            if is_new and not is_connected(self.space, host, start):
+                # The steps that measured its curvature landed on other peaks.
+                self.peaks.pop()
+                self.examine(start, value, axes / SHRINKAGE, is_stated=is_stated, may_shrink=False)
+            return
         is_small = log_core < host.log_mass + np.log(CHANCE_SHARE)
         # Draws that roam over a great many peaks need not have met this one.
         if is_small and not host.is_regular and host.surrounds(start[None])[0]:
@@ -133,6 +150,22 @@ class Catalogue:
         elif log_core > host.log_mass - np.log(MIN_COVERAGE):
             # The host's draws lie on the slope of this peak, and hold little of its mass.
             self._add(shape, log_mass, in_place_of=host)
+
+    def add_crossings(self) -> None:
+        """If one mode stands on another, add the combinations of their widths that hold mass."""
+        pending = list(self.modes) if any(mode.is_nested for mode in self.modes) else []
+        while pending and len(self.modes) <= MAX_MODES:
+            for shape in crossings(pending.pop(0).shape, [mode.shape for mode in self.modes]):
+                if is_like_any(shape, [*self.crossed, *(mode.shape for mode in self.modes)]):
+                    continue
+                self.crossed.append(shape)
+                log_mass = height(shape, self.space.evaluate(shape.draw(N_HEIGHTS, self.rng)[0]))
+                if (log_mass := log_mass + shape.log_volume) < self.log_floor:
+                    continue
+                if mode := adapt(self.space, shape, log_mass, self.modes, self.rng):
+                    self.log_added = float(np.logaddexp(self.log_added, mode.log_mass))
+                    self.replace(None, mode := replace(mode, is_nested=True))
+                    pending += [mode] * (mode in self.modes)
 
     def climb(self, starts: Array, axes: Array, max_steps: int) -> Climbs:
         return climb(self.evaluate, starts, axes, max_steps)

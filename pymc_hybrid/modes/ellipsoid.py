@@ -77,6 +77,11 @@ class Ellipsoid:
         """The (d, d) rows that are unit steps, in the torus's own coordinates."""
         return self.place(self.factor.T) - self.centre
 
+    @cached_property
+    def widths(self) -> Array:
+        """The scale of each coordinate."""
+        return np.asarray(np.linalg.norm(self.axes, axis=0))
+
     def widened(self, amount: float) -> "Ellipsoid":
         """Widen by less in more dimensions, so that the overlap with the original stays."""
         return replace(self, factor=(1 + amount / np.sqrt(self.dimension)) * self.factor)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.modes import starts
-from pymc_hybrid.modes.catalogue import MAJOR_SHARE, VOLUME_DOUBT, Catalogue
+from pymc_hybrid.modes.catalogue import MAJOR_SHARE, MAX_MODES, VOLUME_DOUBT, Catalogue
 from pymc_hybrid.modes.climbing import Climbs, climb, continuous_axes
 from pymc_hybrid.modes.mode import Mode, shares_of
 from pymc_hybrid.modes.scans import Scan, scan_lines
@@ -51,8 +51,6 @@ THOROUGH = Effort(1024, 12_288, 2048, 60_000, 30_000, 96, 200)
 DRY_SHARE = 0.002
 # Each such factor in the number of modes calls for another dry round.
 MANY = 3
-# Each mode costs as much again in every evaluation of the regions.
-MAX_MODES = 128
 # A scan may leave so much of a prior unresolved: a frequency's long tail never ends.
 MAX_UNRESOLVED_SHARE = 0.02
 # Twelve points of noise nearly always have three peaks.
@@ -111,8 +109,9 @@ class _Search:
         self._climb_from_extremes(effort)
 
         parents = self._unused_parents()[:most]
-        if parents and not self.parents:
-            self._climb_from(starts.component_peaks(space, parents[0]), effort, is_stated=True)
+        for parent in parents:
+            stated = starts.component_peaks(space, parent)
+            self._climb_from(stated, effort, is_stated=True)
         self.parents += parents
         nearby = [self._nearby_starts(self.prior, parent, effort) for parent in parents]
         # What few lines leave over goes to the scattered starts. A slope costs an evaluation.
@@ -123,6 +122,7 @@ class _Search:
         )
         chosen = starts.screen(space, catalogue.modes, scattered, effort.n_climbs, rng)
         self._climb_from(np.vstack([*nearby, chosen]), effort)
+        catalogue.add_crossings()
 
         is_stale = (
             effort.n_refined > 0 and self.is_rugged and self.scanned is not catalogue.modes[0]
@@ -201,14 +201,19 @@ class _Search:
 
     def _climb_from(self, position: Array, effort: Effort, *, is_stated: bool = False) -> None:
         catalogue, space = self.catalogue, self.catalogue.space
-        if not len(position):
-            return
-        axes = continuous_axes(catalogue.modes[0].shape, space.problem.discrete)
-        allowance = min(effort.n_climbing, space.remaining // 2)
-        climbs = climb(
-            catalogue.evaluate, position, axes, effort.max_steps, allowance, catalogue.is_known
-        )
-        self._examine(climbs, axes, is_stated=is_stated)
+        # A climb may end in a mirror image that has little weight, so it goes on from the heaviest.
+        for _ in range(1 + space.is_folded):
+            if not len(position):
+                return
+            axes = continuous_axes(catalogue.modes[0].shape, space.problem.discrete)
+            allowance = min(effort.n_climbing, space.remaining // 2)
+            climbs = climb(
+                catalogue.evaluate, position, axes, effort.max_steps, allowance, catalogue.is_known
+            )
+            self._examine(climbs, axes, is_stated=is_stated)
+            ends = climbs.position[climbs.has_converged & ~climbs.was_stopped]
+            position = space.relabel(ends, catalogue.rng)
+            position = position[np.abs(space.torus.difference(position, ends)).max(axis=1) > 1e-6]
 
     def _examine(self, climbs: Climbs, axes: Array, *, is_stated: bool) -> None:
         catalogue = self.catalogue

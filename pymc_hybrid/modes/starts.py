@@ -22,7 +22,8 @@ MIN_WIDENING, MAX_WIDENING = 2.0, 40.0
 SLOPE_STEP = 1e-3
 # High points within this many reaches of a known mode are nearly always on its slope.
 REMOTE_REACHES = 2.0
-MAX_COMPONENT_STEPS = 40
+# A climb can stall where a transform flattens the density, so it starts afresh while it gains.
+MAX_COMPONENT_STEPS, MAX_COMPONENT_CLIMBS = 40, 6
 # All layouts of a dozen columns, and the fullest ones of more.
 MAX_EXCHANGES = 400
 
@@ -38,8 +39,7 @@ class Prior:
         """Ask the model. Failing that, fill the bounds, or spread about zero and about a mode."""
         problem, centre = torus.problem, mode.shape.centre
         size = (n_draws, len(centre))
-        spread = np.linalg.norm(mode.shape.axes, axis=0)
-        about_zero = rng.normal(0, np.abs(centre) + 5 * spread, size)
+        about_zero = rng.normal(0, np.abs(centre) + 5 * mode.shape.widths, size)
         draws = np.where(rng.random((n_draws, 1)) < 0.5, about_zero, _widen(mode, n_draws, rng))
         lower, upper = problem.bounds.T
         given = lower + rng.random(size) * (upper - lower)
@@ -178,6 +178,13 @@ def component_peaks(space: SearchSpace, mode: Mode) -> Array:
         return Points(position, np.where(np.isfinite(values), values, -np.inf), None)
 
     starts = np.column_stack([np.tile(mode.top, (n_components, 1)), np.arange(n_components)])
-    scales = np.append(np.linalg.norm(mode.shape.axes, axis=0), 0)
+    scales = np.append(mode.shape.widths, 0)
     axes = np.diag(scales)[:-1][~space.problem.discrete]
-    return climb(evaluate, starts, axes, MAX_COMPONENT_STEPS).position[:, :-1]
+    heights, rows = evaluate(starts, False).log_density, np.arange(n_components)
+    for _ in range(MAX_COMPONENT_CLIMBS):
+        climbs = climb(evaluate, starts[rows], axes, MAX_COMPONENT_STEPS)
+        is_rising = climbs.log_density > heights[rows] + 1
+        starts[rows], heights[rows] = climbs.position, climbs.log_density
+        if not len(rows := rows[is_rising]):
+            break
+    return starts[:, :-1]
