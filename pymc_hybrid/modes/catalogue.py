@@ -27,6 +27,8 @@ LAPLACE_ERROR, NORMAL_EXCESS = 2.0, 1.0
 VOLUME_DOUBT = 10.0
 # A peak is covered if the known modes' draws give its core a quarter of the mass that it has.
 MIN_COVERAGE = 0.25
+# A part with less of its mode's mass than this hardly changes the mode's shape.
+SLIVER_SHARE = 0.05
 N_CORE_POINTS, CORE_TAIL = 64, 0.2
 # Modes that lie farther apart are not even tested for a valley.
 MAX_REACHES_APART = 2.0
@@ -223,12 +225,16 @@ class Catalogue:
         is_visited = in_place_of is not None and in_place_of.is_visited
         mode = replace(mode, is_nested=is_nested, is_visited=is_visited)
         host = None if in_place_of else self._adjoining(mode)
+        is_part = host is not None and mode.log_mass < host.log_mass + np.log(MIN_COVERAGE)
         # A mere tail of the user's own mode is the inner estimator's to cover.
-        if host and host.is_sampled and mode.log_mass < host.log_mass + np.log(MIN_COVERAGE):
+        if host and is_part and host.is_sampled:
             return
-        self.log_added = float(np.logaddexp(self.log_added, mode.log_mass))
         self.replace(in_place_of, mode)
-        self._merge(mode)
+        if not is_part:
+            self.log_added = float(np.logaddexp(self.log_added, mode.log_mass))
+        # Merging explores the whole again, which a sliver is not worth.
+        if not host or mode.log_mass > host.log_mass + np.log(SLIVER_SHARE):
+            self._merge(mode)
 
     def _merge(self, mode: Mode) -> None:
         """Join a mode to any other that it runs into, as two arcs of one ring do."""

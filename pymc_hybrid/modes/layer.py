@@ -32,6 +32,10 @@ MAX_DIMENSION = {"auto": 120, "thorough": 400}
 MAX_DISCRETE = 3
 # The most of the evaluations that go on the search.
 BUDGET_SHARE = {"auto": 0.5, "thorough": 0.7}
+# A thorough search was asked for, so by default it may take this many evaluations more.
+THOROUGH_EXTRA = 600_000
+# A doubt about a mode with less of the mass goes into the error, as if it could be a nat off.
+MAX_DOUBTED_SHARE = 0.05
 # From this cap on evaluations up, the first look has its full size and takes about a twentieth.
 FULL_LOOK_BUDGET = 24_000
 # With fewer evaluations than this, a look would see nothing and cost much.
@@ -47,7 +51,7 @@ def over_modes(inner: Estimator) -> Estimator:
     # Far-out points overflow by design, and every result is checked for being finite.
     @np.errstate(all="ignore")
     def estimate(target: Target, settings: Settings, rng: np.random.Generator) -> Estimate:
-        problem, limit = target.problem, settings.max_evaluations or DEFAULT_MAX_EVALUATIONS
+        problem, limit = target.problem, _limit(settings)
         is_searched = _is_searched(problem, settings)
         unsearched = problem.mirrors.warnings if problem.mirrors else ()
         if limit - target.n_evaluations < MIN_BUDGET or not (is_searched or problem.periodic):
@@ -57,12 +61,25 @@ def over_modes(inner: Estimator) -> Estimator:
         findings += () if is_searched else unsearched
         if catalogue is None or are_fairly_sampled(catalogue.space, catalogue.modes):
             modes = catalogue.modes if catalogue else []
-            return _pass_on(problem, inner(target, settings, rng), findings, modes)
+            extra = min(_extra(settings), target.n_evaluations)
+            target.n_evaluations -= extra  # The inner estimator knows only the usual cap.
+            found = inner(target, settings, rng)
+            target.n_evaluations += extra
+            return _pass_on(problem, found, findings, modes)
         space = SearchSpace(catalogue.space.torus, target, limit)
         found = _add_up(space, catalogue.modes, inner, settings, rng)
         return replace(found, findings=(*findings, *found.findings))
 
     return estimate
+
+
+def _extra(settings: Settings) -> int:
+    is_open = settings.mode_search == "thorough" and settings.max_evaluations is None
+    return THOROUGH_EXTRA if is_open else 0
+
+
+def _limit(settings: Settings) -> int:
+    return (settings.max_evaluations or DEFAULT_MAX_EVALUATIONS) + _extra(settings)
 
 
 def _is_searched(problem: Problem, settings: Settings) -> bool:
@@ -77,7 +94,7 @@ def _find_modes(
     target: Target, settings: Settings, rng: np.random.Generator, is_searched: bool
 ) -> tuple[Catalogue | None, tuple[Finding, ...]]:
     problem, is_thorough = target.problem, settings.mode_search == "thorough"
-    budget = (settings.max_evaluations or DEFAULT_MAX_EVALUATIONS) - target.n_evaluations
+    budget = _limit(settings) - target.n_evaluations
     first = THOROUGH if is_thorough else FIRST_LOOK.scaled(min(budget / FULL_LOOK_BUDGET, 1))
     further = THOROUGH if is_thorough else FURTHER
     if (factor := 4 * budget / DEFAULT_MAX_EVALUATIONS) < 1:
@@ -143,9 +160,9 @@ def _add_up(
     estimates = [part.estimate for part in parts]
     findings: list[Finding] = []
     for index, estimate in enumerate(estimates):
-        if masses[index] > MAJOR_SHARE:
+        if masses[index] > MAX_DOUBTED_SHARE:
             findings += estimate.findings
-        elif estimate.warnings:  # A doubt about a light mode is one about that much mass, no more.
+        elif estimate.warnings:
             errors[index] = max(errors[index], 1.0)
     mcse = float(np.linalg.norm(masses[: len(kept)] * errors))
 
