@@ -63,7 +63,7 @@ def hybrid(target: Target, settings: Settings, rng: np.random.Generator) -> Esti
     findings = (*judge(state, bridge), *notes)
     leaves = _describe_leaves(state, weights)
     return Estimate(
-        bridge.log_evidence, bridge.mcse, findings, leaves, bridge.overlap, plain.weighted
+        bridge.log_evidence, bridge.mcse, findings, leaves, bridge.overlap, weighted=plain.weighted
     )
 
 

@@ -86,7 +86,7 @@ def main() -> None:
             for seed in range(arguments.seeds if size < LARGE else min(arguments.seeds, 2))
         )
         errors = runs["value"] - truth.log_evidence
-        scores += list(errors / np.hypot(runs["mcse"], truth.error))
+        scores += list((errors / np.hypot(runs["mcse"], truth.error)).dropna())
         ratios.append(runs["seconds"].median() / sampling)
         row = {
             "Case": name.replace("_", " "),

@@ -150,7 +150,9 @@ def pines(data, side):
     with pm.Model() as model:
         x = pm.MvNormal("x", np.full(side**2, np.log(126) - 0.955), chol=factor)
         pm.Poisson("counts", pm.math.exp(x) / side**2, observed=counts)
-    return Case(model, lambda: Reference({30: -375.659, 40: -439.405}[side], 0.002))
+    # The larger grid's figure was published without an error.
+    references = {30: Reference(-375.659, 0.002), 40: Reference(-439.405, np.nan)}
+    return Case(model, lambda: references[side])
 
 
 def sonar(data):

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from pymc_hybrid.analysis.affine import MAX_DIMENSION
-from pymc_hybrid.analysis.reweighting import Reweighter, Source
+from pymc_hybrid.analysis.hyperpriors import reweight_hyperpriors
+from pymc_hybrid.analysis.reweighting import Reweighted, Reweighter, Source
 from pymc_hybrid.analysis.starts import Cloud
 from pymc_hybrid.analysis.study import Solved, Study
 from pymc_hybrid.core.chunks import Evaluator
@@ -22,6 +23,9 @@ from pymc_hybrid.core.problem import Array, Correction
 if TYPE_CHECKING:
     from pymc_hybrid.model.editing.families import Family
     from pymc_hybrid.model.editing.variants import Variant
+
+# The largest of a few dozen errors of this size stays within twice the target.
+MAX_SHARE_OF_TARGET = 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,26 +95,46 @@ class FamilySolver:
         """
         if not len(indices) or self._family.edit is None:
             return
-        if len(proposals := list(takewhile(bool, map(self._source, sources)))) < len(sources):
-            return
-        density = self._family.density
         study, settings = self._study, self._family.settings[list(indices)]
         study.bar.describe(f"reweighting for {len(indices)} models")
         offset = study.log_jacobian or 0.0
-        with study.workers(density) as evaluator:
-            found = Reweighter(
-                _Counted(evaluator, study.bar.advance),
-                settings,
-                cast(list[Source], proposals),
-                self._rng,
-                move=density.has_gradient and all(map(self.can_move, sources)),
-            ).run(lambda values: wanted(values + offset), study.options.settings.max_evaluations)
+        found = self._by_hyperparameters(settings, sources)
+        found = found or self._by_proposals(settings, sources, lambda v: wanted(v + offset))
+        if found is None:
+            return
         findings = study.fit.problem.findings
         for k in np.flatnonzero(found.is_sound).tolist():
             if (corrections := self._corrections(indices[k], sources)) is not None:
                 value = found.log_evidence[k] + offset + sum(c.log_value for c in corrections)
                 mcse = math.hypot(found.mcse[k], *(each.mcse for each in corrections))
                 self.rows[indices[k]] = Row(float(value), mcse, findings, found.deviations[k])
+
+    def _by_hyperparameters(self, settings: Array, sources: Sequence[int]) -> Reweighted | None:
+        fit, family, weighted = self._study.fit, self._family, []
+        for index in sources:
+            variant, solved = self._solved[index]
+            is_whole = family.terms is None and len(variant.columns) == len(fit.problem.names)
+            points = solved.estimate.hyperparameters
+            if not (points and is_whole) or solved.estimate.warnings or solved.is_folded:
+                return None
+            weighted.append((family.settings[index], points))
+        max_mcse = MAX_SHARE_OF_TARGET * self._study.options.settings.target_mcse
+        return reweight_hyperpriors(family.changed_terms, settings, weighted, fit.draws, max_mcse)
+
+    def _by_proposals(
+        self, settings: Array, sources: Sequence[int], wanted: Callable[[Array], Array]
+    ) -> Reweighted | None:
+        if len(proposals := list(takewhile(bool, map(self._source, sources)))) < len(sources):
+            return None
+        study, density = self._study, self._family.density
+        with study.workers(density) as evaluator:
+            return Reweighter(
+                _Counted(evaluator, study.bar.advance),
+                settings,
+                cast(list[Source], proposals),
+                self._rng,
+                move=density.has_gradient and all(map(self.can_move, sources)),
+            ).run(wanted, study.options.settings.max_evaluations)
 
     def _label(self, index: int) -> str:
         return f"{self._labels[index]} ({len(self.rows)} of {len(self._labels)} done)"

@@ -47,6 +47,17 @@ class Weighted:
 
 
 @dataclass(frozen=True, eq=False)
+class WeightedHyperparameters:
+    """Points of a proposal for some columns, with the others integrated out at each."""
+
+    columns: Array
+    position: Array  # (replicate, point, column)
+    log_density: Array  # (replicate, point): the log of an unbiased estimate of that integral
+    log_proposal: Callable[[Array], Array]  # At (n, column) points.
+    error: float  # Of those integrals, beyond what their scatter shows.
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """One method's answer. It is reliable exactly when it has no warnings."""
 
@@ -55,8 +66,10 @@ class Estimate:
     findings: tuple[Finding, ...] = ()
     partition: Partition | None = None
     overlap: Overlap | None = None
-    weighted: Weighted | None = None  # Not kept in an Evidence.
     modes: Modes | None = None
+    # These two serve the analyses, and are not kept in an Evidence.
+    weighted: Weighted | None = None
+    hyperparameters: WeightedHyperparameters | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -5,10 +5,10 @@ from scipy.special import softmax
 
 from pymc_hybrid.checks.overlap import judge_error
 from pymc_hybrid.checks.pareto import pareto_k
-from pymc_hybrid.core.estimate import Estimate, Overlap
+from pymc_hybrid.core.estimate import Estimate, Overlap, WeightedHyperparameters
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.partition import Partition
-from pymc_hybrid.core.problem import Problem
+from pymc_hybrid.core.problem import Array, Problem
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.structure import Structure
 from pymc_hybrid.latent.integrator import Integrator, Unsuitable
@@ -50,7 +50,19 @@ def report(
         tuple(findings),
         Partition(*problem.bounds.T[:, None], np.ones(1), np.array([marginal.typical_psi])),
         Overlap(stage.log_weights.ravel() - log_evidence, at_draws - log_evidence),
+        hyperparameters=_weighted(stage, marginal.hyper, integrator, problem),
     )
+
+
+def _weighted(
+    stage: Stage, columns: Array, integrator: Integrator, problem: Problem
+) -> WeightedHyperparameters | None:
+    # With bounds, the stage's coordinates are not the problem's.
+    if not len(columns) or np.isfinite(problem.bounds[columns]).any():
+        return None
+    error = float(np.hypot(integrator.error, stage.failed_mass))
+    points, log_density = stage.by_replicate(stage.points), stage.by_replicate(stage.log_density)
+    return WeightedHyperparameters(columns, points, log_density, stage.proposal.log_density, error)
 
 
 def _warnings(stage: Stage, mcse: float, settings: Settings) -> tuple[Finding, ...]:

@@ -181,6 +181,7 @@ def _finish(run: Run, problem: Problem) -> Estimate:
         findings=tuple(dict.fromkeys(findings)),
         overlap=None if estimate.overlap is None else _thin_overlap(estimate.overlap),
         weighted=None,
+        hyperparameters=None,
     )
 
 

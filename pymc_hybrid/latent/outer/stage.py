@@ -55,6 +55,7 @@ class Stage:
         self._predicted: Array = np.empty((N_REPLICATES, 0))
         self._cheap_predicted: Array = np.empty((N_REPLICATES, 0))
         self._failed = 0.0
+        self._rows = np.empty((N_REPLICATES, 0), int)  # Of `points`.
 
     def extend(self, n_points: int) -> None:
         points, log_proposal = self._costly.draw(max(n_points // N_REPLICATES, 1))
@@ -62,6 +63,7 @@ class Stage:
         failed = np.isnan(log_density)
         log_density[failed] = -np.inf
         self._failed += np.exp(self.proposal.log_fit(points[failed]) - log_proposal[failed]).sum()
+        self._rows = _appended(self._rows, len(self.points) + np.arange(len(points)))
         self.points = np.vstack([self.points, points])
         self.log_density = np.r_[self.log_density, log_density]
         self.log_weights = _appended(self.log_weights, log_density - log_proposal)
@@ -71,6 +73,10 @@ class Stage:
             if count := (wanted - self._cheap_predicted.size) // N_REPLICATES:
                 predicted = self._surrogate(*self._cheap.draw(count))
                 self._cheap_predicted = _appended(self._cheap_predicted, predicted)
+
+    def by_replicate(self, values: Array) -> Array:
+        """Arrange values that go with ``points`` as (replicate, point, ...)."""
+        return np.asarray(values[self._rows])
 
     @property
     def covers(self) -> bool:

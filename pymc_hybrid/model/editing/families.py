@@ -9,12 +9,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_hybrid.core.problem import Array, Density
 from pymc_hybrid.model.density import build_density
 from pymc_hybrid.model.editing.rebuild import Edit, rebuild
 from pymc_hybrid.model.editing.variants import Fit, Variant
+from pymc_hybrid.model.evaluation.graphs import as_tensor
 from pymc_hybrid.model.model_graphs import ModelGraphs
+
+Terms = Callable[[pm.Model, Variable], Sequence[Variable]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +34,30 @@ class Family:
     variant: Callable[[int], Variant]
     # These two make `density`, from a symbolic setting. Without an edit there is none.
     edit: Callable[[Variable], Edit] | None = None
-    terms: Callable[[pm.Model, Variable], Sequence[Variable]] | None = None
+    terms: Terms | None = None
     # The (variant, d) coordinates that are standard normal.
     unused: Any = False
 
     @cached_property
     def density(self) -> Density:
+        return self._density_of(self.terms)
+
+    @cached_property
+    def changed_terms(self) -> Density:
+        """Like ``density``, but with only the terms that the setting enters."""
+
+        def changed(model: pm.Model, setting: Variable) -> list[Variable]:
+            terms = map(as_tensor, model.logp(jacobian=True, sum=False))
+            return [term if setting in ancestors([term]) else pt.zeros(()) for term in terms]
+
+        return self._density_of(changed)
+
+    def _density_of(self, read_terms: Terms | None) -> Density:
         assert self.edit is not None
         setting = pm.Flat.dist(shape=self.settings.shape[1:]).astype("float64")
         setting.name = "__setting__"
         model = rebuild(self.fit.model, self.edit(setting), setting=setting).model
-        terms = self.terms and self.terms(model, model.rvs_to_values[setting])
+        terms = read_terms and read_terms(model, model.rvs_to_values[setting])
         probe = np.hstack([self.fit.draws[[0, -1]], self.settings[[0, -1]]])
         return build_density(ModelGraphs(model, {}, terms), probe)
 
