@@ -23,6 +23,8 @@ from pymc_hybrid.model.stored_density import Agreement, compare_stored_density
 MAX_IMBALANCE = 0.15
 # Variational draws may be off in any way but this: under half as wide as the conditionals.
 MAX_APPROXIMATE_IMBALANCE = 0.3
+# Nor are they off by two standard deviations, as this imbalance takes.
+GROSS_IMBALANCE = 0.75
 # A model that holds pm.Data and has made predictions has often been changed, so less proof will do.
 SUSPECT_FALSE_ALARM_RATE = 5e-3
 
@@ -46,7 +48,10 @@ def check_model_is_fitted_one(
     if agreement is Agreement.EXACT:
         return []
     observed, mutable = stored_data.observed_values(model), stored_data.mutable_values(model)
-    for group, current in (("observed_data", observed), ("constant_data", mutable)):
+    # Data that were set for predictions, and then set back, rightly differ from such a record.
+    is_void = bool(mutable) and stored_data.is_record_of_predictions(idata)
+    records = {} if is_void else {"observed_data": observed, "constant_data": mutable}
+    for group, current in records.items():
         if name := stored_data.find_changed(idata, group, current, model):
             raise EvidenceError(
                 f"{_MISMATCH}: the model's '{name}' is not the one in the fit's {group} group. "
@@ -68,24 +73,27 @@ def check_model_is_fitted_one(
     if agreement is Agreement.DOUBTFUL and not is_recorded:
         return [_warn(differs)]
 
-    if _is_from_exact_sampler(idata, sample_stats):
-        rate = SUSPECT_FALSE_ALARM_RATE if has_predictions and mutable else FALSE_ALARM_RATE
+    is_suspect = has_predictions and bool(mutable)
+    if _is_from_exact_sampler(idata):
+        rate = SUSPECT_FALSE_ALARM_RATE if is_suspect else FALSE_ALARM_RATE
         size, name, n_effective = measure_imbalance(problem, rng, false_alarm_rate=rate)
         # With the record in the model's favour, slow mixing is the likelier cause.
         limit = MAX_IMBALANCE + is_recorded * 3 / np.sqrt(n_effective)
     elif has_predictions:
         size, name, _ = measure_imbalance(problem, rng, only_too_narrow=True)
         limit = MAX_APPROXIMATE_IMBALANCE
+        if is_suspect and size <= limit:
+            (size, name, _), limit = measure_imbalance(problem, rng), GROSS_IMBALANCE
     else:
         return []
     return [_warn(f"the draws of '{name}' are far from its posterior")] if size > limit else []
 
 
-def _is_from_exact_sampler(idata: Any, sample_stats: xr.Dataset) -> bool:
+def _is_from_exact_sampler(idata: Any) -> bool:
     """MCMC and SMC leave statistics or a time. Variational and hand-made fits leave neither."""
-    posterior = get_group(idata, "posterior")
+    posterior, sample_stats = get_group(idata, "posterior"), get_group(idata, "sample_stats")
     attrs = getattr(idata if posterior is None else posterior, "attrs", {})
-    return bool(sample_stats.data_vars) or "sampling_time" in attrs
+    return bool(getattr(sample_stats, "data_vars", ())) or "sampling_time" in attrs
 
 
 def _warn(cause: str) -> Finding:

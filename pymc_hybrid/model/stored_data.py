@@ -33,6 +33,13 @@ def has_predictions(idata: Any) -> bool:
     return any(get_group(idata, name) is not None for name in groups)
 
 
+def is_record_of_predictions(idata: Any) -> bool:
+    """Whether the fit's record of its data was written with its predictions, as PyMC 6 does."""
+    groups = [get_group(idata, name) for name in ("posterior_predictive", "observed_data")]
+    predicted, recorded = (getattr(each, "attrs", {}).get("created_at") for each in groups)
+    return bool(predicted and recorded and str(recorded) >= str(predicted))
+
+
 def find_changed(
     idata: Any, group_name: str, current: Mapping[str, Array], model: pm.Model
 ) -> str | None:

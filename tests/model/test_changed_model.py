@@ -53,11 +53,15 @@ def test_predictions_for_the_same_data_pass_and_for_other_data_do_not(sampler):
         same = idata.copy()
         predict(same)
         assert_right(compute_log_evidence(same, **QUIET), truth)
-        pm.set_data({"x": np.linspace(-0.5, 0.5, 5), "data": np.zeros(5)})
-        predict(idata)
-        # PyMC 5 keeps the fit's record, which refutes the model. PyMC 6 overwrites it.
-        with pytest.raises((EvidenceError, EvidenceWarning), match=r"pm\.set_data"):
-            compute_log_evidence(idata, **QUIET)
+        # The first makes the posterior wider, and the second only moves it.
+        for x in (np.linspace(-0.5, 0.5, 5), np.arange(5.0)):
+            pm.set_data({"x": x, "data": np.zeros(5)})
+            predict(other := idata.copy())
+            # PyMC 5 keeps the fit's record, which refutes the model. PyMC 6 overwrites it.
+            with pytest.raises((EvidenceError, EvidenceWarning), match=r"pm\.set_data"):
+                compute_log_evidence(other, **QUIET)
+        pm.set_data({"x": X, "data": Y})
+        assert_right(compute_log_evidence(other, **QUIET), truth)
 
 
 def test_a_bare_posterior_of_other_data_is_flagged():
