@@ -27,12 +27,13 @@ from pymc_hybrid.model.draws import (
     read_beside,
     read_posterior,
 )
+from pymc_hybrid.model.evaluation.graphs import depends_on_back_end
 from pymc_hybrid.model.guide import ModelGuide
 from pymc_hybrid.model.model_graphs import ModelGraphs
 from pymc_hybrid.model.points import finite_log_density, read_points
 from pymc_hybrid.model.priors import audit_priors
 from pymc_hybrid.model.stored_data import observed_values
-from pymc_hybrid.model.stored_density import checked_rows
+from pymc_hybrid.model.stored_density import Agreement, checked_rows, compare_stored_density
 from pymc_hybrid.model.structure import structure_reader
 from pymc_hybrid.model.support import transform_name
 from pymc_hybrid.model.symmetry import Workers, fold_mirror_modes
@@ -123,6 +124,12 @@ def _pose(
         ),
     )
     if names and not draws_are_starts:
+        is_open = not compile_kwargs and depends_on_back_end(graphs.terms)
+        stored = problem, sample_stats, points.single_precision
+        if is_open and compare_stored_density(*stored)[0] is Agreement.REFUTED:
+            # The draws follow the density as PyMC's default back end has it.
+            default = {"mode": None}
+            return _pose(idata, posterior, model, notes, allow_improper, default, rng, False)
         doubts = check_model_is_fitted_one(
             problem, model, idata, sample_stats, points.single_precision, rng
         )

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import pymc_hybrid as pmh
-from tests.model.fits import fit_of, unfolded_problem
+from tests.model.fits import fit_of, problem_of, unfolded_problem
 
 pytestmark = pytest.mark.slow
 
@@ -62,3 +62,13 @@ def test_an_ode_model_gives_the_evidence():
     evidence = pmh.compute_log_evidence(idata, model=model, max_evaluations=800, **QUIET)
     assert evidence.reliable
     assert evidence.log_evidence == pytest.approx(truth, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_density_is_the_one_that_was_sampled_where_back_ends_differ():
+    with pm.Model() as model:
+        pm.Potential("steps", -0.5 * (pm.Normal("x", shape=4) > 0).cumsum().sum())
+    logp, points = model.compile_logp(), np.random.default_rng(0).normal(size=(100, 4))
+    lp = np.array([logp({"x": point}) for point in points])
+    problem = problem_of(fit_of({"x": points}, lp=lp), model)
+    np.testing.assert_allclose(problem.density(points, gradient=False)[0], lp, atol=1e-6)

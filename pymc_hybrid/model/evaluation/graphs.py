@@ -181,6 +181,12 @@ def opened(graph: Graph) -> Graph:
     return graph
 
 
+def depends_on_back_end(graph: Graph) -> bool:
+    """PyTensor 2's C code keeps a running sum in a small type. Other back ends widen it."""
+    sums = [node.outputs[0] for node in graph.nodes if type(node.op).__name__ == "CumOp"]
+    return any(not each.dtype.startswith("float") and each.dtype != "int64" for each in sums)
+
+
 def is_scan(node: Apply) -> bool:
     return type(node.op).__name__ == "Scan" and type(node.op).__module__.startswith("pytensor.")
 
