@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from pymc_hybrid.checks.base import Check, Fault, State, run_checks
+from pymc_hybrid.checks.base import Check, Diagnosis, Fault, State, run_checks
 from pymc_hybrid.checks.divergences import check_divergences
 from pymc_hybrid.checks.funnels import check_funnels
 from pymc_hybrid.checks.gradient import without_misleading_gradient
@@ -14,6 +14,7 @@ from pymc_hybrid.checks.origin import check_origin
 from pymc_hybrid.checks.overlap import sides_disagree
 from pymc_hybrid.checks.retention import check_retention
 from pymc_hybrid.checks.stein import NOT_POSTERIOR, check_stein_identities
+from pymc_hybrid.checks.tail_decay import check_tail_decay
 from pymc_hybrid.checks.tails import check_tails
 from pymc_hybrid.checks.undersampling import check_undersampling
 from pymc_hybrid.checks.verdict import judge, missing_mass
@@ -25,7 +26,7 @@ from pymc_hybrid.core.target import Target
 from pymc_hybrid.sampling import annealing, stopping
 from pymc_hybrid.sampling.bridge import solve_bridge
 from pymc_hybrid.sampling.importance import ImportanceWeights
-from pymc_hybrid.sampling.rejuvenation import rejuvenate
+from pymc_hybrid.sampling.rejuvenation import Seeds, rejuvenate
 from pymc_hybrid.sampling.sample import Sample, read_draws
 from pymc_hybrid.sampling.space import Space
 from pymc_hybrid.transport.proposal import Proposal
@@ -40,7 +41,7 @@ DRAW_CHECKS: tuple[Check, ...] = (
     check_stein_identities,
 )
 SHAPE_CHECKS: tuple[Check, ...] = (check_funnels,)
-COVERAGE_CHECKS: tuple[Check, ...] = (check_undersampling, check_tails)
+COVERAGE_CHECKS: tuple[Check, ...] = (check_undersampling, check_tails, check_tail_decay)
 
 
 # Far-out points overflow by design, and every result is checked for being finite.
@@ -86,16 +87,21 @@ def _fit_proposal(state: State, rng: np.random.Generator) -> State:
 
 
 def _rejuvenate(state: State, rng: np.random.Generator) -> State:
-    def is_covered(sample: Sample, proposal: Proposal) -> bool:
+    gaps: list[Diagnosis] = []
+
+    def find_gaps(sample: Sample, proposal: Proposal) -> list[Seeds | None]:
         moved = replace(state, sample=sample, proposal=proposal, diagnoses=())
-        return not run_checks(COVERAGE_CHECKS, moved, rng).fault
+        gaps.extend(found := run_checks(COVERAGE_CHECKS, moved, rng).diagnoses)
+        return [each.seeds for each in found]
 
     if not state.settings.rejuvenate:
         return state
     seeds = [each.seeds for each in state.diagnoses if each.seeds]
+    is_hard = any(each.fault == Fault.INCOMPLETE for each in state.diagnoses)
     sample, proposal, is_settled = rejuvenate(
-        rng, state.sample, state.fitted, state.fitter, seeds, is_covered
+        rng, state.sample, state.fitted, state.fitter, seeds, find_gaps, is_hard=is_hard
     )
+    state = state.plus(*[each for each in gaps if each.missing_mass][-1:])
     spent = tuple(replace(each, seeds=None) for each in state.diagnoses)
     state = replace(
         state, sample=sample, proposal=proposal, diagnoses=spent, is_rejuvenated=is_settled

@@ -14,10 +14,20 @@ from benchmarks.disk import kept
 from benchmarks.runs import Store, chosen
 from benchmarks.speed.processes import in_new_process
 from benchmarks.tables import geometric_mean, number, print_table, title
+from benchmarks.trials import REAL_NAMES
 
 SAMPLERS = ("nutpie", "pymc")
 # From 3 to 89 parameters, and from 8 to 919 observations.
 TIMED_CASES = ("radiata_density", "pima", "schools_non_centred", "turtles_clutch", "radon_centred")
+STRUCTURED = (
+    "local_level",
+    "spline",
+    "crossed_effects",
+    "volatility_300",
+    "poisson_autoregression",
+    "horseshoe",
+    "multinomial_tree",
+)
 
 
 class Fit(NamedTuple):
@@ -70,11 +80,13 @@ def _work(data: Path, shrink: int) -> dict[str, dict[str, Callable[[], Any]]]:
     from benchmarks.speed.long_models import LONG_MODELS
     from benchmarks.speed.scan_models import SCAN_MODELS
     from benchmarks.speed.wide_models import WIDE_MODELS
+    from benchmarks.structure.cases import CASES
 
-    real = REAL_CASES if data.is_dir() else {}
+    real = REAL_NAMES if data.is_dir() else ()
     wide, long = 1000 // shrink, 100_000 // shrink
     return {
-        "real data": {name: partial(case.build, data) for name, case in real.items()},
+        "real data": {name: partial(REAL_CASES[name].build, data) for name in real},
+        "structured": {name: lambda name=name: CASES[name](data).model for name in STRUCTURED},
         "`scan`": SCAN_MODELS,
         f"{wide:,} parameters": {
             f"wide_{name}": lambda build=build: build(wide)[0]

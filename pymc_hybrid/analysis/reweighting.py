@@ -120,7 +120,7 @@ class Reweighter:
                 n_new = min(max(3 * n_points, FIRST_BATCH), most)
                 n_points, new = n_points + n_new, self._weigh(rows, n_new)
                 sides = [_joined(*pair) for pair in zip(sides, new, strict=True)] if sides else new
-                for k, row in enumerate(rows):
+                for k, row in enumerate(rows.tolist()):
                     summaries[row] = _summarise([(each[k], c) for each, c in sides], errors)
                 value, mcse, deviations, doubt = map(
                     np.array, zip(*summaries.values(), strict=True)

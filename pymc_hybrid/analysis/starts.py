@@ -28,7 +28,7 @@ class _Move(NamedTuple):
     level: float  # A rough lower bound on the log mass there, up to a constant.
 
     def is_apart_from(self, other: "_Move") -> bool:
-        distance = np.linalg.norm(other.maps.inverse(self.maps.shift))
+        distance = float(np.linalg.norm(other.maps.inverse(self.maps.shift)))
         return max(distance, abs(self.maps.log_volume - other.maps.log_volume)) > MIN_SEPARATION
 
 

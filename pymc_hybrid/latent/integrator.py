@@ -21,9 +21,12 @@ class Unsuitable(Exception):
 class Integrator(Protocol):
     """Z(θ) = ∫ exp(density(θ, x)) dx, at (n, d) points whose latent coordinates it ignores."""
 
-    description: str  # Completes "The latent variables were ...".
     batch_size: int  # The most points to pass at once.
     error: float  # The error, in nats, of a rule that has no randomness to show it.
+
+    @property
+    def description(self) -> str:
+        """Completes 'The latent variables were ...'."""
 
     def __call__(self, points: Array, rng: np.random.Generator) -> Array:
         """Return the log of an unbiased estimate at each point, or NaN where that failed."""

@@ -44,11 +44,12 @@ def report(
         )
         findings.append(Finding.note("target-not-met", message))
     at_draws = marginal.at_checked_draws - stage.proposal.log_density(marginal.checked_draws)
+    lower, upper = problem.bounds.T[:, None]
     return Estimate(
         log_evidence,
         mcse,
         tuple(findings),
-        Partition(*problem.bounds.T[:, None], np.ones(1), np.array([marginal.typical_psi])),
+        Partition(lower, upper, np.ones(1), np.array([marginal.typical_psi])),
         Overlap(stage.log_weights.ravel() - log_evidence, at_draws - log_evidence),
         hyperparameters=_weighted(stage, marginal.hyper, integrator, problem),
     )

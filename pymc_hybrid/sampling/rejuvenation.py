@@ -21,8 +21,10 @@ from pymc_hybrid.transport.selection import log_weight_variance
 # More chains than this add little to the fit, and fewer could not show whether they have settled.
 MAX_CHAINS, MIN_CHAINS = 240, 24
 N_DISCARDED, N_KEPT = 6, 8  # Moves in each round.
-# Draws from quite another posterior settle in about five rounds.
-MAX_ROUNDS = 12
+# Draws from quite another posterior settle in about five rounds, and a curved tail in a dozen.
+MAX_ROUNDS = 16
+# Chains that were put into a gap hide what is left of it, until q has been refitted to them.
+N_ROUNDS_AFTER_GAP = 3
 # Acceptance rates of independence Metropolis. At the first, all but 1% of the chains take a fresh
 # point before any is kept. Below the second, it wastes evaluations that HMC would put to use.
 GOOD_ACCEPTANCE, USELESS_ACCEPTANCE = 0.75, 0.02
@@ -48,9 +50,15 @@ def rejuvenate(
     proposal: Proposal,
     fitter: Fitter,
     seeds: Sequence[Seeds],
-    is_covered: Callable[[Sample, Proposal], bool],
+    find_gaps: Callable[[Sample, Proposal], Sequence[Seeds | None]],
+    *,
+    is_hard: bool = False,
 ) -> Rejuvenation:
-    """Move and refit, on at most three fifths of the evaluations that remain."""
+    """Move and refit, on at most three fifths of the evaluations that remain.
+
+    ``find_gaps`` gives an entry for each part of the posterior that new draws still lack. A
+    posterior that a sampler failed to cover ``is_hard``, and must show no gap several times over.
+    """
     space = fitter.space
     reserve = space.remaining * 2 // 5
     # Leave room for three rounds at least.
@@ -60,8 +68,10 @@ def rejuvenate(
         return Rejuvenation(sample, proposal, is_settled=False)
     points = _choose_starts(rng, sample, seeds, n_chains, space)
     angle, last_variance = kernels.FIRST_ANGLE, np.inf
+    n_doubts, has_no_gaps = N_ROUNDS_AFTER_GAP * is_hard, False
     for _ in range(MAX_ROUNDS):
-        if (outcome := _run_chains(rng, points, space, proposal, angle, reserve)) is None:
+        outcome = _run_chains(rng, points, space, proposal, angle, reserve, explore=n_doubts > 0)
+        if outcome is None:
             break
         states, acceptance, angle = outcome
         has_drifted = _has_drifted(points, states[-1])
@@ -72,10 +82,15 @@ def rejuvenate(
         variance = log_weight_variance(proposal.log_ratio(sample.held_out))
         # While refitting still halves the variance, another round pays for itself.
         is_still = is_exact or (not has_drifted and variance > last_variance / 2)
-        if is_still and is_covered(sample, proposal):
-            return Rejuvenation(sample, proposal, is_settled=True)
-        last_variance = variance
-    return Rejuvenation(sample, proposal, is_settled=False)
+        gaps = find_gaps(sample, proposal) if is_still else [None]
+        if ahead := [each for each in gaps if each and not each.are_isolated]:
+            points = _choose_starts(rng, Sample(points, n_chains), ahead, n_chains, space)
+            n_doubts = N_ROUNDS_AFTER_GAP
+        has_no_gaps, last_variance = not gaps, variance
+        n_doubts -= has_no_gaps
+        if has_no_gaps and n_doubts <= 0:
+            break
+    return Rejuvenation(sample, proposal, is_settled=has_no_gaps)
 
 
 def _choose_starts(
@@ -111,6 +126,8 @@ def _run_chains(
     proposal: Proposal,
     angle: float,
     reserve: int,
+    *,
+    explore: bool,
 ) -> tuple[list[Points], float, float] | None:
     """Return the kept states, the acceptance of fresh points and the angle, if affordable."""
     particles = kernels.as_particles(starts, proposal)
@@ -119,7 +136,9 @@ def _run_chains(
         cost = kernels.n_leapfrog_steps(space, angle) * len(particles.leaves)
         if space.remaining - reserve < cost:
             return None
-        if rates[-1] > GOOD_ACCEPTANCE or (step % 2 == 0 and rates[-1] > USELESS_ACCEPTANCE):
+        # Only Hamiltonian moves can carry a chain beyond q.
+        is_enough = rates[-1] > GOOD_ACCEPTANCE and not explore
+        if is_enough or (step % 2 == 0 and rates[-1] > USELESS_ACCEPTANCE):
             particles, rate = kernels.independence_metropolis(rng, particles, space, proposal)
             rates.append(rate)
         else:

@@ -27,3 +27,12 @@ def test_a_real_fit_meets_its_truth_and_a_wrong_result_would_be_listed(tmp_path,
     faults = capsys.readouterr().out.partition("## Faults")[2]
     assert "| 777 |" in faults
     assert "| 2 |" not in faults
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [136, 140])
+def test_metropolis_on_an_ordered_positive_vector(number, tmp_path):
+    """The chains stop far short of a curved tail, in which the least entry goes to zero."""
+    row = outcome(number, tmp_path)
+    assert row["reliable"]
+    assert abs(row["error"]) < 0.02

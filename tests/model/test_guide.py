@@ -10,12 +10,14 @@ from scipy import stats
 
 import pymc_hybrid as pmh
 from benchmarks.modes import models
-from benchmarks.modes.landscapes import far_mode
+from benchmarks.modes.landscapes import far_mode, planet
+from pymc_hybrid.core.target import Target
 from pymc_hybrid.model.concavity import is_log_concave
 from pymc_hybrid.model.guide import ModelGuide
 from pymc_hybrid.model.model_graphs import ModelGraphs
+from pymc_hybrid.modes.angles import find_angles
 from tests.findings import codes, message, warning_codes
-from tests.model.fits import fit_of
+from tests.model.fits import fit_of, problem_of
 from tests.model.priors.helpers import build
 from tests.model.symmetry.mixtures import THREE_APART, solve, visit
 from tests.model.symmetry.test_fold import built_in
@@ -84,6 +86,19 @@ def test_a_spike_that_no_draw_is_in():
 
 
 @pytest.mark.slow
+def test_every_combination_of_spikes_and_slabs():
+    y = np.array([0.45, 0.1, -0.3])
+
+    def define():
+        b = pm.NormalMixture("b", [0.5, 0.5], [0, 0], [0.001, 1], shape=3)
+        pm.Normal("y", b, 0.2, observed=y)
+
+    each = stats.norm.pdf(y[:, None], 0, np.hypot(0.2, [0.001, 1])).mean(axis=1)
+    draws = {"b": np.random.default_rng(0).normal(y / 1.04, 26**-0.5, (2000, 3))}
+    assert len(assert_right(build(define), draws, np.log(each).sum()).modes) == 8
+
+
+@pytest.mark.slow
 def test_a_far_component_of_a_potential():
     pair = far_mode(8, width=0.05)
     draws = dict(zip(pair.bounds, np.random.default_rng(0).normal(-2, 1, (8, 2000)), strict=True))
@@ -106,6 +121,50 @@ def test_a_phase_at_the_ends_of_its_interval():
     trap = models.phase()
     draws = {"amplitude": normal(1.2, 0.1), "phase": 2 * np.pi - np.abs(normal(0, 0.07))}
     assert codes(assert_right(trap.model, draws, trap.truth)) == ["periodic-variable"]
+
+
+@pytest.mark.slow
+def test_a_phase_is_recognised_at_a_draw_with_no_amplitude():
+    draws = {"amplitude": np.full(20, 1e-4), "phase": np.linspace(1, 2, 20)}
+    problem = problem_of(fit_of(draws), models.phase().model)
+    assert find_angles(Target(problem), allowance=100).tolist() == [1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("define", "order"), [(models.two_factors, 4), (models.network, 48)])
+def test_signs_and_labels_are_counted_as_one_group(define, order):
+    rng, model = np.random.default_rng(0), define().model
+    centres = {
+        "loadings": [0.8] * 6,
+        "rho": 0.4,
+        "sigma": [0.6] * 6,
+        "slope": [3, 3, 3],
+        "bias": [4.5, 0, -4.5],
+        "output": [1.5, -2, 1.5],
+    }
+    draws = {
+        rv.name: rng.normal(centre := centres[rv.name], 0.05, (400, *np.shape(centre)))
+        for rv in model.free_RVs
+    }
+    corrections = problem_of(fit_of(draws), model).corrections
+    assert np.exp(sum(each.log_value for each in corrections)) == pytest.approx(order)
+
+
+@pytest.mark.slow
+def test_one_planet_from_draws_at_no_period_of_it(shared):
+    orbit = planet(shared / "data", is_broad=True)
+    centre = np.array([6.0, 0.3, 0.4, 3, 3, 1.1, 0])
+    points = np.random.default_rng(0).normal(centre, 0.03, (1000, 7))
+    evidence = pmh.compute_log_evidence(
+        fit_of(dict(zip(orbit.bounds, points.T, strict=True))),
+        model=orbit.model(),
+        compare_with=(),
+        random_seed=0,
+        progressbar=False,
+        cores=1,
+    )
+    assert evidence.log_evidence == pytest.approx(orbit.log_evidence, abs=0.05)
+    assert np.exp(evidence.modes["log_period"][0]) == pytest.approx(42, abs=1)
 
 
 @pytest.mark.slow

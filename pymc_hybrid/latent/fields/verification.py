@@ -1,5 +1,7 @@
 """Test what a field claims of itself, at random values of its coordinates."""
 
+from functools import partial
+
 import numpy as np
 
 from pymc_hybrid.core.problem import Array
@@ -33,7 +35,7 @@ def verify(field: Field, designer: Designer, points: Array, pilot: Pilot) -> Des
         mixed = function(rows, np.where(is_second, values[:, 1:], values[:, :1]))
         require_close(mixed, np.where(is_second, apart[:, 1:], apart[:, :1]), "the sites are apart")
         if sites is field.quadratic_sites:
-            require_quadratic(lambda line, f=function: f(rows, line), origin, moves[:, 0])
+            require_quadratic(partial(function, rows), origin, moves[:, 0])
     pilot.meter.n_passes += len(points) * (designer.n_probes + N_SITE_TRIALS + 6)
     return design
 

@@ -95,7 +95,8 @@ def _candidates(
     if size >= MIN_POLYNOMIAL_DIMENSION:
         precision = np.linalg.inv(root @ root.T)
         coupling = np.abs(precision) / np.sqrt(np.outer(*[precision.diagonal()] * 2))
-        polynomial = partial(_polynomial, *minimum_spanning_tree(-np.triu(coupling, 1)).nonzero())
+        first, second = minimum_spanning_tree(-np.triu(coupling, 1)).nonzero()
+        polynomial = partial(_polynomial, first, second)
         yield polynomial, np.eye(polynomial(warped[:1]).shape[1])
 
 

@@ -1,6 +1,7 @@
 """How the variables of a graph depend on some of the others: by which elements, to what degree."""
 
 from collections.abc import Collection, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from pytensor.graph import Apply, Variable
@@ -18,7 +19,7 @@ MAX_ENTRIES = 2_000_000
 
 # (element of a variable, element of the source), true where one may depend on the other.
 # None stands for a pattern that is full.
-Pattern = sparse.csr_array | None
+Pattern: TypeAlias = sparse.csr_array | None
 
 
 class Dependence:

@@ -162,7 +162,7 @@ class FieldReader:
         predictors = [each.predictor for each in sites]
         parts = [(each.terms, [each.predictor]) for each in sites]
         stages = TwoStages(self._trace, self._terms.blocks, predictors, parts, offsets)
-        owners = []
+        owners: list[Array] = []
         for each in sites:
             scope = sparse.vstack(each.scopes, format="csr")
             start = sum(map(self._trace.size, predictors[: len(owners)]))

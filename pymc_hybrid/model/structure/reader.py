@@ -61,7 +61,7 @@ def _read(graph: Graph, blocks: Sequence[Block], draws: Array) -> Iterator[Struc
         field = []
     # Only a Gaussian likelihood makes the whole field both exact and cheap.
     head_start = 0 if field and fields.is_gaussian(field) else CHEAP_HYPERPARAMETERS
-    candidates = [
+    candidates: list[tuple[list[Block], float, Callable[[list[Block]], Structure | None]]] = [
         (grouped, head_start, partial(read_factors, terms)),
         # Without its fixed effects a field may be a plain chain.
         (field[:1] if len(field) > 1 else [], head_start, fields.read),

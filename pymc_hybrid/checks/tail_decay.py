@@ -1,0 +1,86 @@
+"""Look for a tail in which the draws thin out faster than the density falls.
+
+Chains creep along a curved ridge, and a q that is fitted to them ends where they do. But for any
+direction b with bⱼ = 1, and the excess f = (uⱼ − t)₊ over a threshold, Stein's identity says that
+E[f b·∇Ψ] = P(uⱼ > t). That needs no evaluation.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_hybrid.checks.base import Diagnosis, Fault, State
+from pymc_hybrid.core.problem import Array
+from pymc_hybrid.sampling.rejuvenation import Seeds
+from pymc_hybrid.sampling.sample import Sample
+
+# A tail is one of these shares of the draws, on one side of a coordinate. The smaller finds less
+# mass, but needs more draws for its slope.
+TAIL_SHARES, MIN_TAIL_DRAWS = (0.15, 0.05), 50
+# The test takes draws × dimension² operations, and each tail's direction needs draws to spare.
+MAX_DIMENSION = 50
+# The two sides of the identity must differ by this ratio, and by so many standard errors.
+MAX_RATIO, MIN_SCORE = 0.75, 4.0
+# Chains are sent on along such a tail until the test passes, which leaves up to twice this much.
+UNSEEN_MASS = (1 - MAX_RATIO) * min(TAIL_SHARES) / 2
+# The outermost draws are moved on by the tail's mean excess. Past a wall, most lose more nats.
+N_COPIES, MAX_DROP = 32, 5.0
+
+
+def check_tail_decay(state: State, rng: np.random.Generator) -> Iterator[Diagnosis]:
+    space, sample, proposal = state.space, state.sample, state.fitted
+    if sample.points.gradient is None or space.dimension > MAX_DIMENSION:
+        return
+    views = [sample]
+    if len(proposal.pieces) == 1:  # Its map straightens a ridge, which cuts the test's noise.
+        mapped = proposal.to_normal(sample.points, np.zeros(len(sample), int))
+        views.insert(0, Sample(mapped, sample.n_runs))
+    for view, share in product(views, TAIL_SHARES):
+        if share * len(sample) < MIN_TAIL_DRAWS or space.remaining < 4 * N_COPIES:
+            continue
+        if (tail := _find_short_tail(view, share)) is None:
+            continue
+        outermost = sample.points.take(tail.outermost)
+        position = view.points.position[tail.outermost] + tail.step
+        if view is not sample:
+            position = proposal.from_normal(position, np.zeros(N_COPIES, int))[0]
+        # A wall breaks the identity too, so the density itself must go on.
+        goes_on = space.evaluate(position).log_density > outermost.log_density - MAX_DROP
+        if goes_on.mean() > 0.5:
+            masses = np.full(goes_on.sum(), tail.gap / goes_on.sum())
+            offsets = np.median(outermost.position, axis=0) - sample.points.position.mean(axis=0)
+            column = np.nan_to_num(np.abs(offsets) / sample.points.position.std(axis=0)).argmax()
+            cause = f"stop short of the posterior's tail in '{state.problem.names[column]}'"
+            seeds = Seeds(position[goes_on], masses)
+            yield Diagnosis(Fault.INCOMPLETE, cause, seeds, missing_mass=UNSEEN_MASS)
+            return
+
+
+class _Tail(NamedTuple):
+    outermost: Array  # Rows of the draws.
+    step: Array
+    gap: float  # Between the two sides of the identity: about the mass that is missing.
+
+
+def _find_short_tail(sample: Sample, share: float) -> _Tail | None:
+    position, _, gradient = sample.points
+    assert gradient is not None
+    outward, rank = np.hstack([position, -position]), -int(share * len(sample)) - 1
+    excess = np.maximum(outward - np.partition(outward, rank, axis=0)[rank], 0)
+    is_tail = excess > 0
+    mean_excess = excess.sum(axis=0) / is_tail.sum(axis=0)
+    # Each direction follows its tail's ridge, across which the gradient is large and says little.
+    centred = is_tail * (excess - mean_excess)
+    directions = centred.T @ (position - position.mean(axis=0)) / (centred**2).sum(axis=0)[:, None]
+    # A tail with a gradient that is not finite gets no score.
+    gaps = np.where(is_tail, 1 + excess * (gradient @ directions.T), 0)
+    by_run = gaps.reshape(sample.n_runs, -1, gaps.shape[1]).mean(axis=1)
+    gap = by_run.mean(axis=0)
+    scores = np.nan_to_num(gap / by_run.std(axis=0, ddof=1) * np.sqrt(sample.n_runs))
+    edge = int(np.where(gap > (1 - MAX_RATIO) * share, scores, 0).argmax())
+    if not (scores[edge] > MIN_SCORE and gap[edge] > (1 - MAX_RATIO) * share):
+        return None
+    rows, step = np.argsort(excess[:, edge])[-N_COPIES:], mean_excess[edge] * directions[edge]
+    return _Tail(rows, step, float(gap[edge]))

@@ -1,0 +1,61 @@
+"""An ordered pair of positive numbers, whose lower one has a long, narrow and curved tail."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.cases import Case
+from tests.estimator.runs import assert_right, normal_case, solve
+from tests.findings import codes
+
+SPREAD = 0.15
+
+
+def log_density(u):
+    """The lower one is Exponential(3). The log of the upper, u₀ + exp(u₁), is normal about 3."""
+    lower = np.log(3) + u[:, 0] - 3 * np.exp(u[:, 0])
+    return lower + stats.norm.logpdf(u[:, 0] + np.exp(u[:, 1]), 3, SPREAD) + u[:, 1]
+
+
+def gradient(u):
+    pull = (3 - u[:, 0] - np.exp(u[:, 1])) / SPREAD**2
+    return np.column_stack([1 - 3 * np.exp(u[:, 0]) + pull, 1 + pull * np.exp(u[:, 1])])
+
+
+def sample(rng, n):
+    lower = np.log(rng.exponential(1 / 3, n))
+    return np.column_stack([lower, np.log(rng.normal(3, SPREAD, n) - lower)])
+
+
+RIDGE = Case(
+    name="ridge",
+    dimension=2,
+    n_draws=4000,
+    log_density=log_density,
+    gradient=gradient,
+    sample=sample,
+    log_evidence=0.0,
+)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+def test_chains_that_crept_along_a_third_of_the_ridge(seed):
+    draws = sample(np.random.default_rng(seed), 200)
+    draws = draws[draws[:, 0] > -1][:40].repeat(25, axis=0)
+    assert_right(solve(RIDGE, draws, seed=seed), 0)
+
+
+def test_a_whole_tail_is_left_alone():
+    assert_right(result := solve(RIDGE), 0)
+    assert not codes(result)
+
+
+def test_a_wall_is_no_short_tail():
+    free, rng = normal_case(np.eye(2)), np.random.default_rng(0)
+    walled = replace(
+        free, log_density=lambda x: np.where(x[:, 0] < 2, free.log_density(x), -np.inf)
+    )
+    draws = free.sample(rng, 4200)
+    assert_right(solve(walled, draws[draws[:, 0] < 2][:4000]), stats.norm.logcdf(2))
