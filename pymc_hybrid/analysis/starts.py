@@ -29,7 +29,8 @@ class _Move(NamedTuple):
 
     def is_apart_from(self, other: "_Move") -> bool:
         distance = float(np.linalg.norm(other.maps.inverse(self.maps.shift)))
-        return max(distance, abs(self.maps.log_volume - other.maps.log_volume)) > MIN_SEPARATION
+        growth = float(np.abs(self.maps.log_volume - other.maps.log_volume).max())
+        return max(distance, growth) > MIN_SEPARATION
 
 
 @np.errstate(all="ignore")
