@@ -15,7 +15,7 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.concavity import is_log_concave
 from pymc_hybrid.model.draws import labels_of
 from pymc_hybrid.model.evaluation.constants import shape_of
-from pymc_hybrid.model.evaluation.graphs import Graph, as_tensor, detach, stabilise
+from pymc_hybrid.model.evaluation.graphs import Graph, as_tensor, detach, is_scan, stabilise
 from pymc_hybrid.model.evaluation.program import Plan, Program
 from pymc_hybrid.model.layout import Block
 from pymc_hybrid.model.model_graphs import ModelGraphs
@@ -104,6 +104,9 @@ class ModelGuide:
         terms: list[Variable] = []
         for node in graph.nodes:
             found = list(_summed_exponents(node))
+            # A sum after a scan ends a forward pass, whose terms are no components.
+            if found and any(map(is_scan, Graph(graph.inputs, found).nodes)):
+                continue
             shapes = [shape_of(term) for term in found]
             count = sum(np.inf if shape is None else np.prod(shape) for shape in shapes)
             if size + count <= MAX_COMPONENTS:
