@@ -149,7 +149,7 @@ class Catalogue:
             self._add(shape, log_mass)
         elif is_peak and (is_stated or not self._climbs_to(host, shape)):
             self._add(shape, log_mass, is_nested=True)
-        elif log_core > host.log_mass - np.log(MIN_COVERAGE):
+        elif log_core > host.log_mass - np.log(MIN_COVERAGE) and not _fills(host, shape, value):
             # The host's draws lie on the slope of this peak, and hold little of its mass.
             self._add(shape, log_mass, in_place_of=host)
 
@@ -272,3 +272,12 @@ class Catalogue:
 
 def _share_in_core(shape: Ellipsoid, mode: Mode) -> float:
     return float((shape.squared_distance(mode.draws) < chdtri(shape.dimension, CORE_TAIL)).mean())
+
+
+def _fills(mode: Mode, peak: Ellipsoid, top: float) -> bool:
+    """Whether the user's draws are as wide as their own peak, and no lower than draws should be.
+
+    In many dimensions their rough mass can be far too low. A normal's lie d / 2 below its top.
+    """
+    is_high = top - np.median(mode.probes.log_density) < peak.dimension
+    return bool(mode.is_sampled and is_high and mode.shape.log_volume > peak.log_volume)

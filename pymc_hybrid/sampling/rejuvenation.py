@@ -68,7 +68,9 @@ def rejuvenate(
         return Rejuvenation(sample, proposal, is_settled=False)
     points = _choose_starts(rng, sample, seeds, n_chains, space)
     angle, last_variance = kernels.FIRST_ANGLE, np.inf
-    n_doubts, has_no_gaps = N_ROUNDS_AFTER_GAP * is_hard, False
+    # Under a tight cap, further rounds would take the evaluations that the estimate needs.
+    is_ample = affordable >= N_ROUNDS_AFTER_GAP * MAX_CHAINS
+    n_doubts, has_no_gaps = N_ROUNDS_AFTER_GAP * (is_hard and is_ample), False
     for _ in range(MAX_ROUNDS):
         outcome = _run_chains(rng, points, space, proposal, angle, reserve, explore=n_doubts > 0)
         if outcome is None:
