@@ -41,7 +41,7 @@ DRAW_CHECKS: tuple[Check, ...] = (
     check_stein_identities,
 )
 SHAPE_CHECKS: tuple[Check, ...] = (check_funnels,)
-COVERAGE_CHECKS: tuple[Check, ...] = (check_undersampling, check_tails, check_tail_decay)
+COVERAGE_CHECKS: tuple[Check, ...] = (check_undersampling, check_tail_decay, check_tails)
 
 
 # Far-out points overflow by design, and every result is checked for being finite.

@@ -31,7 +31,8 @@ N_COPIES, MAX_DROP = 32, 5.0
 
 def check_tail_decay(state: State, rng: np.random.Generator) -> Iterator[Diagnosis]:
     space, sample, proposal = state.space, state.sample, state.fitted
-    if sample.points.gradient is None or space.dimension > MAX_DIMENSION:
+    # Draws with another fault are replaced anyway, and the new ones are tested.
+    if state.fault or sample.points.gradient is None or space.dimension > MAX_DIMENSION:
         return
     views = [sample]
     if len(proposal.pieces) == 1:  # Its map straightens a ridge, which cuts the test's noise.
