@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from pymc_hybrid.checks.agreement import flag_contradicted
 from pymc_hybrid.checks.verdict import warn_of_draws
 from pymc_hybrid.core.chunks import Evaluator
 from pymc_hybrid.core.errors import EvidenceError
@@ -62,7 +63,7 @@ def run_methods(
             if method != "hybrid":
                 estimate = replace(estimate, findings=estimate.findings + faults)
             runs.append(Run(method, estimate, target.n_evaluations, time.perf_counter() - start))
-    return runs
+    return flag_contradicted(runs)
 
 
 def _run_without_parameters(problem: Problem, method: str) -> Run:

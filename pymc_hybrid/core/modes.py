@@ -64,6 +64,7 @@ class Modes:
     share_of_draws: Array  # (mode,)
     location: Array  # (mode, m), in the user's variables
     names: tuple[str, ...]  # (m,)
+    centre: Array  # (mode, d), in the problem's coordinates
 
     def __len__(self) -> int:
         return len(self.mass)
@@ -78,4 +79,4 @@ class Modes:
         )
 
 
-NO_MODES = Modes(np.empty(0), np.empty(0), np.empty((0, 0)), ())
+NO_MODES = Modes(np.empty(0), np.empty(0), np.empty((0, 0)), (), np.empty((0, 0)))

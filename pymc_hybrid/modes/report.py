@@ -30,7 +30,7 @@ def tabulate(problem: Problem, centres: Array, masses: Array, shares_of_draws: A
     """``centres`` are (mode, d), in the problem's coordinates."""
     names, location = problem.guide.describe(centres) if problem.guide else (problem.names, centres)
     order = np.argsort(-masses, kind="stable")
-    return Modes(masses[order], shares_of_draws[order], location[order], names)
+    return Modes(masses[order], shares_of_draws[order], location[order], names, centres[order])
 
 
 def tabulate_sampled(modes: Sequence[Mode], weighted: Weighted | None) -> Modes:

@@ -128,6 +128,7 @@ def _encode_plot_data(run: Run) -> dict[str, Any]:
         for field in _MODE_FIELDS:
             values = getattr(modes, field)
             variables[f"{run.method}_mode_{field}"] = (dims[: values.ndim], values)
+        variables[f"{run.method}_mode_centre"] = ((dims[0], _COORDINATE), modes.centre)
     if (overlap := run.estimate.overlap) is not None:
         for field in _OVERLAP_FIELDS:
             # netCDF takes a dimension of length 0 for an unlimited one.
@@ -169,11 +170,11 @@ def _decode_run(group: xr.Dataset, method: str) -> Run:
         leaves = (row[f"{method}_leaf_{field}"] for field in _LEAF_FIELDS)
         partition = Partition(*(_floats(each.transpose(f"{method}_leaf", ...)) for each in leaves))
     if f"{method}_mode_mass" in row:
-        mass, shares, location = (
+        mass, shares, location, centre = (
             _floats(row[f"{method}_mode_{field}"].transpose(f"{method}_mode", ...))
-            for field in _MODE_FIELDS
+            for field in (*_MODE_FIELDS, "centre")
         )
-        modes = Modes(mass, shares, location, _strings(row[f"{method}_mode_name"]))
+        modes = Modes(mass, shares, location, _strings(row[f"{method}_mode_name"]), centre)
     sides = [f"{method}_overlap_{field}" for field in _OVERLAP_FIELDS]
     if any(side in row for side in sides):
         overlap = Overlap(*(_floats(row.get(side, ())) for side in sides))

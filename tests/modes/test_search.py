@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 from scipy.special import softmax
 
@@ -68,6 +69,14 @@ def test_a_missed_mode_is_weighed_and_reported(gradient):
     for leaf, centre in zip(evidence.partition, PAIR.centres, strict=True):
         assert ((leaf.lower < centre) & (centre < leaf.upper)).all()
     assert evidence.partition.mass == pytest.approx([0.7, 0.3], abs=0.01)
+
+
+def test_a_missed_mode_is_plotted_and_contradicts_the_bridge():
+    evidence = estimate(PAIR.chains([0, 0]), PAIR, compare_with="bridge", **BOX)
+    assert evidence.estimates["reliable"].tolist() == [True, False]
+    ax = pmh.plot_partition(evidence, ax=Figure().add_subplot())
+    assert np.array(ax.collections[-1].get_offsets()) == pytest.approx(PAIR.centres, abs=0.1)
+    assert min(ax.get_xlim()[1], ax.get_ylim()[1]) > 5
 
 
 def test_the_search_can_be_turned_off():

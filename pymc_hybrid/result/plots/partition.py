@@ -22,6 +22,7 @@ _SIZE = (6.0, 4.8)  # inches
 _MAX_SHADE = 0.25  # Any darker, and the draws are lost in the cell.
 _MIN_LABELLED_SIDE = 0.08  # The share of each axis that a cell needs to hold its label.
 _MAX_NAMES_SHOWN = 8
+_MIN_MARKED_MASS = 0.001  # Lighter modes would only stretch the axes.
 
 
 def plot_partition(
@@ -35,7 +36,8 @@ def plot_partition(
 
     The axes are in the coordinates that the tree works in, such as the logarithm of a scale, and
     their labels say so. With more parameters than are plotted, each cell is the shadow of one or
-    more leaves, and cells may overlap. Unbounded cells run to the edge of the plot.
+    more leaves, and cells may overlap. Unbounded cells run to the edge of the plot. If there are
+    several modes, each is marked, whether or not any draw is in it.
 
     Parameters
     ----------
@@ -63,7 +65,9 @@ def plot_partition(
 
     points = sample.points[:, columns]
     lower, upper = partition.lower[:, columns], partition.upper[:, columns]
-    view = _view(points, np.concatenate([lower, upper]))
+    centres, masses = _visible_modes(record, method, columns)
+    # A mode in a corner needs room beside its cell's label.
+    view = _view(points, np.concatenate([lower, upper, centres]), 0.15 if len(centres) else 0.04)
     if len(columns) == 1:
         ax.hist(points[:, 0], bins=30, density=True, color=ink(), histtype="step", zorder=3)
         ax.set_ylabel("density of the draws")
@@ -76,13 +80,15 @@ def plot_partition(
         ax.scatter(x, y, s=6, color=ink(), alpha=0.45, linewidths=0, zorder=3)
         ax.set_ylabel(_axis_label(sample, columns[1]), **PLAIN_TEXT)
     _draw_cells(ax, np.clip(lower, *view), np.clip(upper, *view), partition.mass, view)
+    _mark_modes(ax, centres, masses)
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
     ax.set_xlabel(_axis_label(sample, columns[0]), **PLAIN_TEXT)
     ax.grid(False)  # Grid lines would pass for cuts.
 
     d, n_leaves = len(sample.names), len(partition)
     title = f"{method}: {n_leaves} {'leaf' if n_leaves == 1 else 'leaves'}"
-    ax.set_title(title + (f" in {d:,} dimensions" if d > len(columns) else ""), fontsize="medium")
+    title += f" in {d:,} dimensions" if d > len(columns) else ""
+    ax.set_title(title + ("; diamonds are modes" if len(centres) else ""), fontsize="medium")
     return ax
 
 
@@ -101,6 +107,23 @@ def _choose_tree(record: Record, method: str | None) -> tuple[str, Partition]:
         )
         raise EvidenceError(f"This result has no tree from {chosen!r}. {remedy}")
     return chosen, trees[chosen]
+
+
+def _visible_modes(record: Record, method: str, columns: list[int]) -> tuple[Array, Array]:
+    """The centres and masses of the modes that matter, if there are several."""
+    modes = next(run.estimate.modes for run in record.runs if run.method == method)
+    if modes is None or len(modes) < 2:
+        return np.empty((0, len(columns))), np.empty(0)
+    rows = np.flatnonzero(modes.mass >= _MIN_MARKED_MASS)
+    return modes.centre[rows][:, columns], modes.mass[rows]
+
+
+def _mark_modes(ax: Axes, centres: Array, masses: Array) -> None:
+    if not len(centres):
+        return
+    heights = centres[:, 1] if centres.shape[1] == 2 else np.zeros(len(centres))
+    style: dict[str, Any] = {"marker": "D", "color": "C1", "edgecolors": ink(), "clip_on": False}
+    ax.scatter(centres[:, 0], heights, s=25 + 100 * masses, zorder=5, **style)
 
 
 def _most_cut(partition: Partition) -> list[int]:
@@ -136,11 +159,11 @@ def _find_columns(sample: Draws, var_names: str | Sequence[str]) -> list[int]:
     return columns
 
 
-def _view(points: Array, corners: Array) -> Array:
-    """The (2, k) limits that hold the draws and every finite corner, with a margin."""
+def _view(points: Array, corners: Array, share: float) -> Array:
+    """The (2, k) limits that hold the draws and every finite corner, with this share as margin."""
     shown = np.concatenate([points, np.where(np.isfinite(corners), corners, points[0])])
     low, high = shown.min(axis=0), shown.max(axis=0)
-    margin = np.where(high > low, 0.04 * (high - low), 1.0)
+    margin = np.where(high > low, share * (high - low), 1.0)
     return np.stack([low - margin, high + margin])
 
 
