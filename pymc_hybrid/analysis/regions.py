@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.core.problem import Array, Density
+from pymc_hybrid.core.problem import Array, WrappedDensity
 
 Where = Callable[[Mapping[str, Array]], Any]
 
@@ -49,19 +49,10 @@ def apply(where: Where, values: Mapping[str, Array], n_points: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class CutDensity:
+class CutDensity(WrappedDensity):
     """A density that is zero outside a region."""
 
-    density: Density
     region: Region
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.density.has_gradient
-
-    @property
-    def min_chunk(self) -> int:
-        return getattr(self.density, "min_chunk", 1)
 
     def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
         values, slopes = self.density(points, gradient=gradient)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_hybrid.analysis.regions import CutDensity, Distance, Region
-from pymc_hybrid.core.problem import Array, Density, Problem
+from pymc_hybrid.core.problem import Array, Problem, WrappedDensity
 
 N_PROBES = 48
 N_HALVINGS = 80  # They find a wall to the last digit.
@@ -21,21 +21,12 @@ MIN_PIVOT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class ShearedDensity:
+class ShearedDensity(WrappedDensity):
     """A density in coordinates v, some of which are replaced: u = v with ``pivots`` from a map."""
 
-    density: Density
     pivots: Array
     matrix: Array  # (d, pivots): u[pivots] = v @ matrix + shift
     shift: Array
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.density.has_gradient
-
-    @property
-    def min_chunk(self) -> int:
-        return getattr(self.density, "min_chunk", 1)
 
     def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
         original = points.copy()

@@ -80,8 +80,9 @@ def _find_short_tail(sample: Sample, share: float) -> _Tail | None:
     by_run = gaps.reshape(sample.n_runs, -1, gaps.shape[1]).mean(axis=1)
     gap = by_run.mean(axis=0)
     scores = np.nan_to_num(gap / by_run.std(axis=0, ddof=1) * np.sqrt(sample.n_runs))
-    edge = int(np.where(gap > (1 - MAX_RATIO) * share, scores, 0).argmax())
-    if not (scores[edge] > MIN_SCORE and gap[edge] > (1 - MAX_RATIO) * share):
+    scores = np.where(gap > (1 - MAX_RATIO) * share, scores, 0)
+    edge = int(scores.argmax())
+    if scores[edge] <= MIN_SCORE:
         return None
     rows, step = np.argsort(excess[:, edge])[-N_COPIES:], mean_excess[edge] * directions[edge]
     return _Tail(rows, step, float(gap[edge]))

@@ -29,6 +29,21 @@ class Density(Protocol):
         """
 
 
+@dataclass(frozen=True, eq=False)
+class WrappedDensity:
+    """The base of a ``Density`` that is made from another, and has its gradient and its chunks."""
+
+    density: Density
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.density.has_gradient
+
+    @property
+    def min_chunk(self) -> int:
+        return getattr(self.density, "min_chunk", 1)
+
+
 @dataclass(frozen=True)
 class Correction:
     """A constant that the density lacks, to be added to every method's log evidence."""

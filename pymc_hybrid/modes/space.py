@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from pymc_hybrid.core.bounds import Unbounded
-from pymc_hybrid.core.problem import Array, Density, Problem
+from pymc_hybrid.core.problem import Array, Problem, WrappedDensity
 from pymc_hybrid.core.target import Points, Target
 
 TURN = 2 * np.pi
@@ -147,18 +147,8 @@ class SearchSpace:
 
 
 @dataclass(frozen=True)
-class Tolerant:
+class Tolerant(WrappedDensity):
     """A density that is zero wherever it fails: the search goes where no sampler ever asked."""
-
-    density: Density
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.density.has_gradient
-
-    @property
-    def min_chunk(self) -> int:
-        return getattr(self.density, "min_chunk", 1)
 
     def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
         try:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_hybrid.core.finding import Finding
-from pymc_hybrid.core.problem import Array, Density, Problem
+from pymc_hybrid.core.problem import Array, Problem, WrappedDensity
 from pymc_hybrid.model.support import wrap_angles
 from pymc_hybrid.model.symmetry.invariance import Reflection
 
@@ -32,19 +32,10 @@ class Symmetry(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class FoldedDensity:
+class FoldedDensity(WrappedDensity):
     """``density`` times the shares. Each group leaves the shares of those before it unchanged."""
 
-    density: Density
     symmetries: tuple[Symmetry, ...]
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.density.has_gradient
-
-    @property
-    def min_chunk(self) -> int:
-        return getattr(self.density, "min_chunk", 1)
 
     def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
         values, gradients = self.density(points, gradient=gradient)
