@@ -33,6 +33,7 @@ def compute_log_evidence(
     compare_with: str | Iterable[str] = ("hybrid_constant", "bridge"),
     target_mcse: float = 0.005,
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     mode_search: str = "auto",
     cores: int | None = None,
     executor: Executor | None = None,
@@ -70,6 +71,9 @@ def compute_log_evidence(
     max_evaluations : int, optional
         The most points at which ``hybrid`` evaluates the density, the draws included. By default
         it is 400,000, or a million with a thorough search for modes.
+    max_seconds : float, optional
+        Return the estimate so far, with its error and verdict, after about this long. Reading and
+        checking the model are never cut short. A seed fixes the result only if time is ample.
     mode_search : {"auto", "thorough", "off"}
         How hard ``hybrid`` looks for modes that the sampler missed. ``"auto"`` takes a quick look,
         and goes on while it finds any.
@@ -115,6 +119,7 @@ def compute_log_evidence(
         executor,
         random_seed,
         mode_search,
+        max_seconds,
     )
     jacobian = read_log_jacobian(log_jacobian)
     problem = build_problem(
@@ -145,6 +150,7 @@ def estimate_log_evidence(
     compare_with: str | Iterable[str] = ("hybrid_constant", "bridge"),
     target_mcse: float = 0.005,
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     mode_search: str = "auto",
     cores: int | None = None,
     executor: Executor | None = None,
@@ -187,6 +193,7 @@ def estimate_log_evidence(
         executor,
         random_seed,
         mode_search,
+        max_seconds,
     )
     problem = arrays.build_problem(
         draws, log_density, gradient=gradient, bounds=bounds, vectorized=vectorized

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 import zlib
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
@@ -11,14 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_hybrid.core.budget import MIN_EVALUATIONS, Budget
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.methods import METHODS
 
 RandomSeed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
-
-# Half may go on the draws; the rest must leave a few points for each replicate of the error.
-MIN_EVALUATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,11 @@ class Options:
     cores: int | None
     executor: Executor | None
     entropy: tuple[int, ...]
+    deadline: float = math.inf
+
+    def budget(self) -> Budget:
+        """Return a new count of evaluations, under the call's one deadline."""
+        return Budget(deadline=self.deadline)
 
     def stream(self, name: str) -> np.random.Generator:
         """Return a generator for one named job, so that no job's numbers depend on another's."""
@@ -43,7 +47,11 @@ def check_options(
     executor: Executor | None,
     random_seed: RandomSeed,
     mode_search: str = "auto",
+    max_seconds: float | None = None,
 ) -> Options:
+    is_time = isinstance(max_seconds, Real) and not isinstance(max_seconds, bool)
+    if max_seconds is not None and not (is_time and max_seconds > 0):
+        raise EvidenceError(f"`max_seconds` is {max_seconds!r}. Pass a positive number, or None.")
     if not isinstance(mode_search, str) or mode_search not in ("auto", "thorough", "off"):
         raise EvidenceError(f"`mode_search` is {mode_search!r}. Pass 'auto', 'thorough' or 'off'.")
     if not isinstance(target_mcse, Real) or not 0 <= float(target_mcse) < math.inf:
@@ -66,6 +74,7 @@ def check_options(
         cores=_check_count("cores", cores, 1),
         executor=executor,
         entropy=_draw_entropy(random_seed),
+        deadline=time.monotonic() + float(max_seconds or math.inf),
     )
 
 

@@ -8,7 +8,6 @@ from functools import partial
 
 from pymc_hybrid.checks.mixing import warn_of_draws
 from pymc_hybrid.checks.verdict import flag_contradicted
-from pymc_hybrid.core.budget import Budget
 from pymc_hybrid.core.chunks import Evaluator
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.estimate import Estimate, Estimator, Run
@@ -49,14 +48,17 @@ def run_methods(
     on_workers = partial(spread, cores=options.cores, executor=options.executor)
     with on_workers(problem.density) as density:
         target = Target(problem, density, bar.advance, on_workers)
+        offset = sum(each.log_value for each in problem.corrections)
+        target.on_estimate = lambda log_value, mcse: bar.report(log_value + offset, mcse)
         for method in options.methods:
             bar.describe(method)
-            target, start = target.within(Budget()), time.perf_counter()
-            target.budget.charge(problem.n_evaluations)
+            budget = options.budget().share(is_optional=bool(runs))
+            target, start = target.within(budget), time.perf_counter()
             estimator = METHODS[method]
             if screen and method not in DRAWS_ALONE:
                 estimator = screen(estimator, density)
             try:
+                budget.charge(problem.n_evaluations)
                 estimate = estimator(target, options.settings, options.stream(method))
                 screen = screen if method in DRAWS_ALONE else None  # One pass is enough.
             except Exception as error:

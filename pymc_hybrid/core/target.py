@@ -56,6 +56,7 @@ class Target:
     ) -> None:
         self.problem, self.on_progress, self.spread = problem, on_progress, spread
         self.budget = Budget()
+        self.on_estimate: Callable[[float, float], None] = lambda log_value, mcse: None
         density = density or problem.density
         self._density = density if isinstance(density, Evaluator) else Evaluator(density)
         self._draws = problem.draws.reshape(-1, problem.draws.shape[-1])
@@ -72,7 +73,6 @@ class Target:
 
         The gradient is None unless it was asked for and the density has one.
         """
-        self.budget.charge(len(position))
         gradient = gradient and self._density.has_gradient
         lower, upper = self.problem.bounds.T
         inside = (np.isfinite(position) & (position >= lower) & (position <= upper)).all(axis=1)
@@ -80,7 +80,8 @@ class Target:
         values = np.full(len(position), -np.inf)
         gradients = np.full(position.shape, np.nan) if gradient else None
         valid = position if inside.all() else position[inside]
-        with closing(self._density.stream(valid, gradient=gradient)) as results:
+        stream = self._density.stream(valid, gradient=gradient)
+        with self.budget.spending(len(position)), closing(stream) as results:
             for chunk, (chunk_values, chunk_gradients) in results:
                 values[rows[chunk]] = chunk_values
                 if gradients is not None:

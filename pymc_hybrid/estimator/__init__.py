@@ -18,6 +18,7 @@ from pymc_hybrid.latent.reduction import integrate_out, structures
 from pymc_hybrid.modes.exploration import explore
 from pymc_hybrid.sampling.importance import ImportanceSampler
 from pymc_hybrid.sampling.integrand import Integrand, Unsuitable
+from pymc_hybrid.sampling.weighted import N_REPLICATES
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +40,8 @@ def hybrid(target: Target, settings: Settings, rng: np.random.Generator) -> Esti
 def solve(target: Target, settings: Settings, rng: np.random.Generator) -> Solution:
     """Integrate the first reduction that suits the problem, or else the whole of it."""
     target = target.within(target.budget.share(at_most=settings.cap - target.budget.spent))
+    if target.budget.has_deadline:  # Every plan needs the density's speed.
+        target.evaluate(target.problem.draws[0, :N_REPLICATES])
     doubts = target.problem.mirrors.warnings if target.problem.mirrors else ()
     for structure in _affordable_structures(target, settings):
         try:

@@ -32,6 +32,11 @@ from pymc_hybrid.sampling.integrand import Integrand
 # Doubts about modes with less of the mass, in all, go into the error, as if they were a nat off.
 MAX_DOUBTED_SHARE = 0.05
 
+NOTE_OF_TIME = Finding.note(
+    "out-of-time",
+    "The time allowed limited the evaluations. Raise max_seconds before max_evaluations.",
+)
+
 
 def locate(integrand: Integrand, exploration: Exploration, rng: np.random.Generator) -> Array:
     """Return the (mode, d) centres, in the problem's coordinates."""
@@ -79,6 +84,10 @@ def judge(
         table = report.tabulate(integrand.problem, centres, masses, drawn / drawn.sum())
     if modes and not integrand.problem.draws_are_starts:
         findings += _describe_modes(table, exploration, integrand)
+    findings += exploration.findings
+    is_wanting = mcse > settings.target_mcse or any(each.is_warning for each in findings)
+    if integrand.budget.is_short_of_time and (is_wanting or not exploration.is_complete):
+        findings.append(NOTE_OF_TIME)
     ratios = sample.log_weight.ravel() - integral.log_value
     # Where there is no bridge, points that are resampled by their weights stand for the draws.
     overlap = Overlap(
@@ -87,9 +96,7 @@ def judge(
     return Estimate(
         integral.log_value,
         mcse,
-        tuple({each.code: each for each in [*findings, *exploration.findings][::-1]}.values())[
-            ::-1
-        ],
+        tuple({each.code: each for each in findings[::-1]}.values())[::-1],
         _partition(sampler, exploration, masses),
         next((each.overlap for each in integral.bridges.values()), overlap),
         table,

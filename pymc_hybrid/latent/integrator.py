@@ -84,7 +84,7 @@ class Pilot:
     @cached_property
     def meter(self) -> Meter:
         # A wrong guess must leave most of the evaluations to another route.
-        return Meter(self.budget.share(1 / 4))
+        return Meter(self.budget.share(1 / 4, is_optional=True))
 
     def scattered(self, n_points: int) -> Array:
         """Draws of the posterior or, where the prior is a mixture and may have a spike, of that."""

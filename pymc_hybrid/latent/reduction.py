@@ -101,13 +101,13 @@ class ReducedIntegrand(Integrand):
         return points
 
     def _evaluate(self, position: Array, gradient: bool) -> Points:
-        self.budget.charge(len(position) * (self.cost - 1))
         hyper, log_jacobian = self._unbounded.inverse(position)
         seeds = self.rng.integers(1 if self.inner.is_common else 2**52, size=len(hyper))
         values = np.empty(len(hyper))
-        for rows, (chunk, _) in self.evaluator.stream(np.c_[hyper, seeds], gradient=False):
-            values[rows] = chunk
-            self.target.on_progress(len(chunk) * (self.cost - 1))
+        with self.budget.spending(len(position) * (self.cost - 1)):
+            for rows, (chunk, _) in self.evaluator.stream(np.c_[hyper, seeds], gradient=False):
+                values[rows] = chunk
+                self.target.on_progress(len(chunk) * (self.cost - 1))
         factors = in_batches(lambda some: self.log_factor(self.inner.whole(some)), hyper, 256)
         values += np.nan_to_num(factors, nan=0, neginf=-np.inf) + log_jacobian
         values[np.isneginf(factors) | (self.inner.is_common & ~np.isfinite(values))] = -np.inf

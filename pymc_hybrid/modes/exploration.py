@@ -58,7 +58,8 @@ def explore(
             or not (is_small or is_split)
         ):
             return found
-    own = integrand.within(integrand.budget.share(BUDGET_SHARE[settings.mode_search]))
+    share = BUDGET_SHARE[settings.mode_search]
+    own = integrand.within(integrand.budget.share(share, is_optional=True))
     catalogue, has_ended, findings = None, bool(obstacle), list(found.findings)
     with own.on_workers(for_search=True) as own, suppress(OutOfEvaluations):
         # Each candidate takes nine evaluations, and all of them a tenth of the search at most.

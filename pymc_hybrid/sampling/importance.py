@@ -85,7 +85,7 @@ class ImportanceSampler:
         self.failures = np.empty((0, integrand.dimension))  # Points with no value.
         self._replicates = Replicates(proposal, rng, quasi_random=quasi_random)
         self._batch = max(2 * BATCH_ELEMENTS // (N_REPLICATES * proposal.n_uniforms), 1)
-        count = max(int(min(n_points, self._affordable)) // N_REPLICATES, 1)
+        count = max(int(min(n_points, integrand.remaining // self.point_cost)) // N_REPLICATES, 1)
         self.sample = self.draw(min(count, self._batch))
         self.extend(N_REPLICATES * count - self.sample.size)
 
@@ -99,6 +99,8 @@ class ImportanceSampler:
     def extend(self, n_points: int) -> None:
         count = n_points // N_REPLICATES
         for done in range(0, count, self._batch):
+            if self.integrand.budget.is_late:
+                break
             self.sample = self.sample.join(self.draw(min(self._batch, count - done)))
 
     def estimate(self) -> Integral:
@@ -118,6 +120,7 @@ class ImportanceSampler:
         """Add points until the error of ``estimate``, by default its own, is small enough."""
         while True:
             integral = (estimate or self.estimate)()
+            self.integrand.target.on_estimate(integral.log_value, integral.mcse)
             if (allowance := self.allowance(integral, settings)) < N_REPLICATES:
                 return integral
             # A few large steps, so that stopping leans little on the error's noise. Totals stay
@@ -142,4 +145,4 @@ class ImportanceSampler:
 
     @property
     def _affordable(self) -> int:
-        return self.integrand.remaining // self.point_cost
+        return 0 if self.integrand.budget.is_late else self.integrand.remaining // self.point_cost

@@ -62,7 +62,7 @@ def rejuvenate(
     ``find_gaps`` gives an entry for each part of the posterior that new draws still lack. A
     posterior that a sampler failed to cover ``is_hard``, and must show no gap several times over.
     """
-    integrand = fitter.integrand.within(fitter.integrand.budget.share(3 / 5))
+    integrand = fitter.integrand.within(fitter.integrand.budget.share(3 / 5, is_optional=True))
     # Leave room for three rounds at least.
     affordable = integrand.remaining // (3 * (N_DISCARDED + N_KEPT))
     n_chains = min(MAX_CHAINS, useful_size(integrand.dimension) // N_KEPT, affordable)

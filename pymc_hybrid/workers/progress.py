@@ -13,7 +13,7 @@ REDRAW_SECONDS = 0.1  # Drawing takes about a millisecond, so this keeps it near
 
 
 class ProgressBar:
-    """Shows what is running and the evaluations so far; their total is not known in advance.
+    """Shows what is running, with the evaluations and the estimate so far.
 
     It redraws only when told of progress. A drawing thread would make it unsafe to fork workers.
     """
@@ -27,6 +27,7 @@ class ProgressBar:
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             TextColumn("{task.completed:,} evaluations"),
+            TextColumn("{task.fields[estimate]}"),
             TimeElapsedColumn(),
             console=console,
             auto_refresh=False,
@@ -34,12 +35,17 @@ class ProgressBar:
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._display.add_task("", total=None)
+        self._display.add_task("", total=None, estimate="")
         (self._task,) = self._display.tasks
 
     def describe(self, text: str) -> None:
         """Say what is running now."""
         self._task.description = text
+        self.advance(0)
+
+    def report(self, log_evidence: float, mcse: float) -> None:
+        """Show the estimate so far."""
+        self._task.fields["estimate"] = f"{log_evidence:.3f} ± {mcse:.3f}"
         self.advance(0)
 
     def advance(self, n_points: int) -> None:

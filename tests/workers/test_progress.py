@@ -19,6 +19,8 @@ def test_the_bar_shows_only_for_long_work_in_a_terminal(
         bar.describe("[/bold]")
         bar.advance(1000)
         bar.advance(234)
+        bar.report(-12.3456, 0.02)
     out, err = capsys.readouterr()
     assert not out
-    assert ("[/bold]" in err and "1,234 evaluations" in err) if shown else not err
+    texts = ("[/bold]", "1,234 evaluations", "-12.346 ± 0.020")
+    assert all(text in err for text in texts) if shown else not err
