@@ -13,6 +13,7 @@ import numpy as np
 from pymc_hybrid.analysis.affine import MAX_DIMENSION, Starts
 from pymc_hybrid.analysis.reweighting import Reweighted, Reweighter, Source, reweight_hyperpriors
 from pymc_hybrid.analysis.study import Solved, Study
+from pymc_hybrid.checks.verdict import judge_error
 from pymc_hybrid.core.chunks import Evaluator
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
@@ -105,11 +106,15 @@ class FamilySolver:
             found = self._by_proposals(settings, sources, lambda v: wanted(v + offset))
         if found is None:
             return
-        findings = study.fit.problem.findings
-        for k in np.flatnonzero(found.is_sound).tolist():
+        # With no time to solve the others in full, they keep the error that they have.
+        is_kept = found.is_sound | (study.is_late & np.isfinite(found.log_evidence))
+        inherited = [f for each in sources for f in self.rows[each].findings if f.is_warning]
+        for k in np.flatnonzero(is_kept).tolist():
             if (corrections := self._corrections(indices[k], sources)) is not None:
                 value = found.log_evidence[k] + offset + sum(c.log_value for c in corrections)
                 mcse = math.hypot(found.mcse[k], *(each.mcse for each in corrections))
+                doubts = judge_error(mcse, study.options.settings, "Raise max_seconds.")
+                findings = tuple(dict.fromkeys([*study.fit.problem.findings, *inherited, *doubts]))
                 self.rows[indices[k]] = Row(float(value), mcse, findings, found.deviations[k])
 
     def _by_hyperparameters(self, settings: Array, sources: Sequence[int]) -> Reweighted | None:
@@ -149,7 +154,7 @@ class FamilySolver:
                 cast(list[Source], proposals),
                 self._rng,
                 move=density.has_gradient and all(map(self.can_move, sources)),
-            ).run(wanted, study.options.settings.max_evaluations)
+            ).run(wanted, study.options.budget().share(at_most=study.options.settings.cap))
 
     def _label(self, index: int) -> str:
         return f"{self._labels[index]} ({len(self.rows)} of {len(self._labels)} done)"
@@ -180,7 +185,8 @@ class FamilySolver:
             if (
                 np.isin(np.flatnonzero(~unused[index]), variant.columns).all()
                 and np.array_equal(solved.problem.bounds, base.bounds[variant.columns])
-                and not (solved.estimate.warnings or solved.is_folded)
+                and (solved.estimate.reliable or self._study.is_late)
+                and not solved.is_folded
                 and (sampler := self._whole_sampler(solved, self._label(index)))
             ):
                 self._sources[index] = Source(

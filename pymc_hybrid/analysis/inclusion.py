@@ -84,6 +84,7 @@ def inclusion(
     log_jacobian: ArrayLike | None = None,
     target_mcse: float = 0.005,
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
     random_seed: RandomSeed = None,
@@ -130,7 +131,7 @@ def inclusion(
 
     with open_study(
         idata, model, allow_improper, log_jacobian, target_mcse, max_evaluations, cores, executor,
-        random_seed, progressbar, mode_search, compile_kwargs,
+        random_seed, progressbar, mode_search, compile_kwargs, max_seconds,
     ) as study:  # fmt: skip
         chosen = read_terms(study.fit, terms)
         names, is_in = [term.name for term in chosen], _submodels(chosen)

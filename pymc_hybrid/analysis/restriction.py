@@ -47,6 +47,7 @@ def restrict(
     log_jacobian: ArrayLike | None = None,
     target_mcse: float = 0.005,
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
     random_seed: RandomSeed = None,
@@ -102,7 +103,7 @@ def restrict(
         )
     with open_study(
         idata, model, allow_improper, log_jacobian, target_mcse, max_evaluations, cores, executor,
-        random_seed, progressbar, mode_search, compile_kwargs,
+        random_seed, progressbar, mode_search, compile_kwargs, max_seconds,
     ) as study:  # fmt: skip
         fit, variant = study.fit, study.fit.original
         if fixed is not None:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_hybrid.analysis.affine import AffineMaps, fit_maps, n_training_points
+from pymc_hybrid.core.budget import Budget
 from pymc_hybrid.core.numerics import BATCH_ELEMENTS
 from pymc_hybrid.core.problem import Array, Density
 from pymc_hybrid.sampling.importance import ImportanceSampler, Replicates
@@ -110,20 +111,20 @@ class Reweighter:
         with np.errstate(all="ignore"):
             self._maps = [self._fit(source, move) for source in sources]
 
-    def run(self, wanted: Callable[[Array], Array], max_points: int | None) -> Reweighted:
+    def run(self, wanted: Callable[[Array], Array], budget: Budget) -> Reweighted:
         """Add points until each error is what ``wanted`` asks for, given the log evidences.
 
-        An estimate that ends with up to twice that error still counts as sound.
+        Each model may have all the ``budget``. Up to twice the error still counts as sound.
         """
         most = int(np.clip(MAX_VALUES // self._sources[0].dimension, *POINT_LIMITS))
-        most, n_points = min(max_points or most, most), 0
+        most, n_points = int(min(budget.remaining, most)), 0
         rows = np.arange(len(self._settings))
         # For each source, the (model, replicate, point) log weights and the control variate.
         sides: list[tuple[Array, Array]] = []
         summaries: dict[int, Summary] = {}
         errors = [source.mcse for source in self._sources]
         with np.errstate(all="ignore"):
-            while len(rows):
+            while len(rows) and not (n_points and budget.is_late):
                 n_new = min(max(3 * n_points, FIRST_BATCH), most)
                 n_points, new = n_points + n_new, self._weigh(rows, n_new)
                 sides = [_joined(*pair) for pair in zip(sides, new, strict=True)] if sides else new

@@ -45,6 +45,7 @@ def prior_sensitivity(
     log_jacobian: ArrayLike | None = None,
     target_mcse: float = 0.005,
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
     random_seed: RandomSeed = None,
@@ -98,7 +99,7 @@ def prior_sensitivity(
     factors = _read_scales(scales)
     with open_study(
         idata, model, allow_improper, log_jacobian, target_mcse, max_evaluations, cores, executor,
-        random_seed, progressbar, mode_search, compile_kwargs,
+        random_seed, progressbar, mode_search, compile_kwargs, max_seconds,
     ) as study:  # fmt: skip
         if data is None:
             names = hyperparameters.read_var_names(study.fit, var_names)

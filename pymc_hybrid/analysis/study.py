@@ -81,6 +81,10 @@ class Study:
     log_jacobian: float | None
     bar: ProgressBar
 
+    @property
+    def is_late(self) -> bool:
+        return self.options.budget().is_late
+
     def workers(self, density: Density) -> AbstractContextManager[Evaluator]:
         return spread(density, cores=self.options.cores, executor=self.options.executor)
 
@@ -92,6 +96,7 @@ class Study:
         settings, start = replace(self.options.settings, **changes), time.perf_counter()
         with self.workers(problem.density) as density:
             target = Target(problem, density, self.bar.advance, self.workers)
+            target = target.within(self.options.budget())
             target.budget.charge(problem.n_evaluations)
             estimate, sampler = estimator.solve(target, settings, self.options.stream(label))
         # The workers are gone, so whatever is asked of the sample later is evaluated here.
@@ -127,13 +132,15 @@ def open_study(
     progressbar: bool,
     mode_search: str,
     compile_kwargs: Mapping[str, Any] | None,
+    max_seconds: float | None,
 ) -> Iterator[Study]:
     # Imported here so that plain arrays, and workers, do not pay for importing PyMC.
     from pymc_hybrid.model.editing.variants import Fit
 
     options = check_options(
-        "hybrid", (), target_mcse, max_evaluations, cores, executor, random_seed, mode_search
-    )
+        "hybrid", (), target_mcse, max_evaluations, cores, executor, random_seed, mode_search,
+        max_seconds,
+    )  # fmt: skip
     jacobian = read_log_jacobian(log_jacobian)
     fit = Fit.read(
         idata,
@@ -160,6 +167,9 @@ def warn_of_rows(labels: Sequence[str], findings: Sequence[Sequence[Finding]]) -
     for label, found in zip(labels, findings, strict=True):
         for finding in (each for each in found if each.is_warning):
             troubled.setdefault(finding.code, (finding.message, []))[1].append(label)
+    hurry = next(
+        (f" {f.message}" for found in findings for f in found if f.code == "out-of-time"), ""
+    )
     for message, rows in troubled.values():
         others = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
-        warnings.warn(f"For {rows[0]}{others}: {message}", EvidenceWarning, stacklevel=3)
+        warnings.warn(f"For {rows[0]}{others}: {message}{hurry}", EvidenceWarning, stacklevel=3)
