@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -84,8 +84,9 @@ def bayes_factor(
 
     Parameters
     ----------
-    fit_a, fit_b : Evidence, InferenceData or DataTree
+    fit_a, fit_b : Evidence, InferenceData, DataTree or list of these
         Two results, or fits that hold one. The factor is above 1 if the data favour ``fit_a``.
+        Lists are independent data sets, as in :func:`compare`.
     allow_different_data : bool, default False
         Proceed although the models' observed values differ, as in :func:`compare`.
     allow_unknown_constants : bool, default False
@@ -100,8 +101,7 @@ def bayes_factor(
     findings = [
         replace(finding, message=f"{name}: {finding.message}")
         for name, result in results.items()
-        for finding in result.findings
-        if finding.is_warning
+        for finding in result.doubts
     ]
     findings += doubts
     first, second = results.values()
@@ -125,7 +125,9 @@ def compare(
     Parameters
     ----------
     fits : dict
-        Maps each model's name to an :class:`Evidence`, or to a fit that holds one.
+        Maps each model's name to an :class:`Evidence`, or to a fit that holds one. For
+        independent data sets, such as one for each participant, give every model a list in the same
+        order: their log evidences add, and so do their variances.
     prior_probs : dict or sequence of float, optional
         The models' prior probabilities, by name or in the order of ``fits``. They are scaled to
         sum to one, and are equal by default. They change ``weight`` only.
@@ -176,7 +178,7 @@ def compare(
 
     log_evidence = np.array([result.log_evidence for result in results.values()])
     mcse = np.array([result.mcse for result in results.values()])
-    reliable = [each.reliable and name not in doubted for name, each in results.items()]
+    reliable = [not each.doubts and name not in doubted for name, each in results.items()]
     table = rank_models(list(results), log_evidence, mcse, log_prior, reliable)
     if not doubts and (ties := _ties(table)):
         warnings.warn(
@@ -209,18 +211,47 @@ def rank_models(
     ).iloc[order]
 
 
+class _Total(NamedTuple):
+    """One model's result over all the data sets."""
+
+    log_evidence: float
+    mcse: float
+    doubts: list[Finding]
+
+
 def _read_fits(
     fits: Mapping[Any, Any], allow_different_data: bool, allow_unknown_constants: bool
-) -> tuple[dict[Any, Evidence], Doubts]:
-    results = {name: _read_fit(name, fit) for name, fit in fits.items()}
-    doubts = check_comparable(
-        {name: result._record for name, result in results.items()},
-        allow_different_data=allow_different_data,
-        allow_unknown_constants=allow_unknown_constants,
-    )
+) -> tuple[dict[Any, _Total], Doubts]:
+    lists = {name: fit if isinstance(fit, list | tuple) else [fit] for name, fit in fits.items()}
+    lengths = {name: len(each) for name, each in lists.items()}
+    if not 0 < min(lengths.values()) == (n_sets := max(lengths.values())):
+        raise EvidenceError(
+            f"The models have these numbers of fits: {lengths}. Give each a list with one fit for "
+            "every data set, in the same order."
+        )
+    totals, doubts = {name: _Total(0.0, 0.0, []) for name in fits}, Doubts()
+    for index in range(n_sets):
+        place = f"At position {index} of the lists: " if n_sets > 1 else ""
+        try:
+            results = {name: _read_fit(name, each[index]) for name, each in lists.items()}
+            found = check_comparable(
+                {name: result._record for name, result in results.items()},
+                allow_different_data=allow_different_data,
+                allow_unknown_constants=allow_unknown_constants,
+            )
+        except EvidenceError as error:
+            raise EvidenceError(f"{place}{error}") from None
+        for finding, models in found.items():
+            doubts.setdefault(finding, set()).update(models)
+        for name, result in results.items():
+            value, mcse, earlier = totals[name]
+            own = [replace(f, message=place + f.message) for f in result.findings if f.is_warning]
+            totals[name] = _Total(
+                value + result.log_evidence, math.hypot(mcse, result.mcse), earlier + own
+            )
     for finding in doubts:
         warnings.warn(finding.message, EvidenceWarning, stacklevel=3)
-    return results, doubts
+    return totals, doubts
 
 
 def _read_fit(name: Any, fit: Any) -> Evidence:

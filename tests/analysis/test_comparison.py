@@ -187,3 +187,28 @@ def test_the_weights_average_predictions(arviz_fits):
     table = compare(arviz_fits)
     mixed = az.weight_predictions([arviz_fits[name] for name in table.index], table["weight"])
     assert float(mixed["posterior_predictive"]["y"].mean()) == pytest.approx(2.5, abs=0.01)
+
+
+def of_person(person, log_evidence, mcse, **options):
+    data = fingerprint_data([np.full(3, person)])
+    return simple_result(log_evidence, mcse, data_fingerprint=data, **options)
+
+
+def test_lists_add_their_log_evidences_and_variances():
+    first = [of_person(0, -10.0, 0.03), of_person(1, -20.0, 0.04)]
+    second = (of_person(0, -12.0, 0.12), of_person(1, -19.0, 0.0, warnings=("Stuck.",)))
+    table = compare({"first": first, "second": second})
+    np.testing.assert_allclose(table[["log_evidence", "mcse"]], [[-30, 0.05], [-31, 0.12]])
+    assert table["reliable"].tolist() == [True, False]
+    factor = bayes_factor(first, second)
+    assert (factor.log_bf, factor.mcse) == pytest.approx((1, 0.13))
+    assert factor.warnings == ("fit_b: At position 1 of the lists: Stuck.",)
+
+
+@pytest.mark.parametrize(
+    ("people", "cause"),
+    [([0, 2], "position 1.*different observed"), ([0], "numbers of fits"), ([], "numbers of fits")],
+)
+def test_lists_must_match_pair_by_pair(people, cause):
+    with pytest.raises(EvidenceError, match=cause):
+        bayes_factor(*([of_person(k, -1.0, 0.1) for k in each] for each in ([0, 1], people)))
