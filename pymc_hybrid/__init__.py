@@ -2,6 +2,7 @@
 
 from pymc_hybrid.analysis.comparison import bayes_factor, compare
 from pymc_hybrid.analysis.inclusion import inclusion
+from pymc_hybrid.analysis.resampling import resample
 from pymc_hybrid.analysis.restriction import restrict
 from pymc_hybrid.analysis.sensitivity import prior_sensitivity
 from pymc_hybrid.api import compute_log_evidence, estimate_log_evidence, register
@@ -29,6 +30,7 @@ __all__ = [
     "plot_sensitivity",
     "prior_sensitivity",
     "register",
+    "resample",
     "restrict",
 ]
 

@@ -68,10 +68,10 @@ def check_options(
         methods=_check_methods(method, compare_with),
         settings=Settings(
             target_mcse=float(target_mcse),
-            max_evaluations=_check_count("max_evaluations", max_evaluations, MIN_EVALUATIONS),
+            max_evaluations=check_count("max_evaluations", max_evaluations, MIN_EVALUATIONS),
             mode_search=mode_search,
         ),
-        cores=_check_count("cores", cores, 1),
+        cores=check_count("cores", cores, 1),
         executor=executor,
         entropy=_draw_entropy(random_seed),
         deadline=time.monotonic() + float(max_seconds or math.inf),
@@ -101,7 +101,7 @@ def _check_methods(method: str, compare_with: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys([method, *others]))
 
 
-def _check_count(name: str, value: Any, minimum: int) -> int | None:
+def check_count(name: str, value: Any, minimum: int) -> int | None:
     if value is None:
         return None
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())

@@ -18,6 +18,7 @@ from pymc_hybrid.core.chunks import Evaluator
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Correction
+from pymc_hybrid.result.evidence import Evidence
 from pymc_hybrid.sampling.importance import FIRST_BATCH, ImportanceSampler
 
 if TYPE_CHECKING:
@@ -38,6 +39,10 @@ class Row:
     mcse: float
     findings: tuple[Finding, ...]
     deviations: Array | None = None  # As in `Reweighted`, if it was reweighted.
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> Row:
+        return cls(evidence.log_evidence, evidence.mcse, evidence.findings)
 
     @property
     def reliable(self) -> bool:
@@ -154,14 +159,13 @@ class FamilySolver:
                 cast(list[Source], proposals),
                 self._rng,
                 move=density.has_gradient and all(map(self.can_move, sources)),
-            ).run(wanted, study.options.budget().share(at_most=study.options.settings.cap))
+            ).run(wanted, study.options.budget().share(at_most=study.cap))
 
     def _label(self, index: int) -> str:
         return f"{self._labels[index]} ({len(self.rows)} of {len(self._labels)} done)"
 
     def _record(self, index: int, variant: Variant, solved: Solved) -> None:
-        evidence = self._study.evidence(solved)
-        self.rows[index] = Row(evidence.log_evidence, evidence.mcse, evidence.findings)
+        self.rows[index] = Row.of(self._study.evidence(solved))
         self._solved[index] = variant, solved
 
     def forget(self, index: int) -> None:
@@ -205,7 +209,7 @@ class FamilySolver:
             and solved.sampler.integrand.is_reduced
             and len(solved.estimate.modes or ()) <= 1
         ):
-            cap = min(self._study.options.settings.cap, PROPOSAL_BUDGET)
+            cap = min(self._study.cap, PROPOSAL_BUDGET)
             rough = {"reduce": False, "mode_search": "off", "target_mcse": 0.02, "anneal": False}
             whole = self._study.solve(solved.problem, label, max_evaluations=cap, **rough)
             solved = replace(solved, sampler=whole.sampler if whole.estimate.reliable else None)

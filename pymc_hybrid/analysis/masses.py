@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pymc_hybrid.analysis import walls
+from pymc_hybrid.analysis.posterior import Posterior
 from pymc_hybrid.analysis.regions import Distance, Region
 from pymc_hybrid.analysis.study import Solved, Study
 from pymc_hybrid.core.finding import Finding
@@ -41,6 +42,7 @@ class RegionMass(NamedTuple):
     mcse: float  # That of the integral over the region, of which the whole's may be a part.
     findings: tuple[Finding, ...] = ()
     n_evaluations: int = 0
+    posterior: Posterior | None = None  # That of the region.
 
 
 def is_precise(study: Study, mcse: float) -> bool:
@@ -112,7 +114,8 @@ class Restriction:
         if share.bias:
             return None
         mcse = math.hypot(share.mcse, whole.estimate.mcse)
-        return RegionMass(share.log_value, mcse, (), plain.budget.spent - before)
+        posterior = Posterior(whole, self.region.contains, share.log_value)
+        return RegionMass(share.log_value, mcse, (), plain.budget.spent - before, posterior)
 
     @np.errstate(all="ignore")
     def populate(self, points: Array) -> Array | None:
@@ -193,8 +196,7 @@ class Restriction:
         )
         cut = walls.cut(plain, self.region, Distance(self.region, starts, self._rng), self.columns)
         # Walls waste most points, so the whole budget is offered, as if the user had named it.
-        cap = self.study.options.settings.cap
-        part = self.study.solve(cut, f"the region in {self.label}", max_evaluations=cap)
+        part = self.study.solve(cut, f"the region in {self.label}", max_evaluations=self.study.cap)
         findings = tuple(each for each in part.estimate.findings if each.is_warning)
         folded = [c.log_value for c in problem.corrections if c.finding.code == "mirror-modes"]
         folded = [] if is_alike else folded
@@ -206,4 +208,11 @@ class Restriction:
             )
             findings += (Finding.warning("region-across-mirror-modes", message),)
         log_share = part.estimate.log_evidence - whole.estimate.log_evidence - sum(folded)
-        return RegionMass(min(log_share, 0.0), part.estimate.mcse, findings, part.run.n_evaluations)
+
+        def lift(points: Array) -> Array:
+            if isinstance(cut.density, walls.ShearedDensity):
+                points = cut.density.unsheared(points)
+            return mirrors.unfold(points, self._rng) if mirrors and is_alike else points
+
+        cost, posterior = part.run.n_evaluations, Posterior(part, lift=lift)
+        return RegionMass(min(log_share, 0.0), part.estimate.mcse, findings, cost, posterior)

@@ -166,6 +166,10 @@ class _Watched(np.ndarray):
             options["out"] = tuple(map(_plain, options["out"]))
         result = getattr(ufunc, method)(*map(_plain, inputs), **options)
         if ufunc in _COMPARISONS and method == "__call__":
+            # An equality of continuous values has no mass, and following it ends in rounding.
+            is_equality = ufunc in (np.equal, np.not_equal)
+            if is_equality and any(np.mod(_plain(each), 1).any() for each in inputs):
+                return result
             return self.tape.compared(result, *map(_plain, inputs))
         return self.tape.watch(result)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict
 from functools import partial
@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 
 from pymc_hybrid.analysis.affine import Starts
 from pymc_hybrid.analysis.family import FamilySolver, Row
+from pymc_hybrid.analysis.nesting import Nested
+from pymc_hybrid.analysis.regions import Where
 from pymc_hybrid.analysis.study import Study, open_study, warn_of_rows
 from pymc_hybrid.core.data_scale import with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceError
@@ -23,7 +25,7 @@ from pymc_hybrid.options import RandomSeed
 
 if TYPE_CHECKING:
     from pymc_hybrid.model.editing.families import Family
-    from pymc_hybrid.model.editing.variants import Variant
+    from pymc_hybrid.model.editing.variants import Edit, Variant
 
 # From a tenth to ten times the fitted width, which covers what a reader might have chosen.
 DEFAULT_SCALES = 10 ** np.linspace(-1, 1, 17)
@@ -40,6 +42,9 @@ def prior_sensitivity(
     *,
     scales: ArrayLike | None = None,
     data: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    where: Where | None = None,
+    equal: Sequence[Sequence[str]] | None = None,
     model: Any = None,
     allow_improper: bool = False,
     log_jacobian: ArrayLike | None = None,
@@ -70,6 +75,8 @@ def prior_sensitivity(
     data : dict, optional
         In place of ``var_names`` and ``scales``: the name of a ``pm.Data``, and the values to give
         it in turn. Several are stepped through together.
+    fixed, where, equal : optional
+        A nested model, as in :func:`restrict`. Each prior is changed first, and then restricted.
 
     Returns
     -------
@@ -113,7 +120,12 @@ def prior_sensitivity(
         else:
             family = hyperparameters.data_family(study.fit, values)
         labels = [_describe(values, index) for index in range(len(family.settings))]
-        found = _solve_all(study, family, labels, positions[-1], is_stretch=data is None)
+        if fixed is None and where is None and equal is None:
+            found = _solve_all(study, family, labels, positions[-1], is_stretch=data is None)
+        else:
+            nest = partial(Nested, study, fixed, where, equal)
+            asked = np.unique(positions[:-1]).tolist()
+            found = {i: _solve_nested(study, nest, family.variant(i), labels[i]) for i in asked}
     rows = [found[position] for position in positions[:-1]]
     warn_of_rows([labels[each] for each in positions[:-1]], [row.findings for row in rows])
     columns = ("log_evidence", "mcse", "reliable", "method")
@@ -196,6 +208,14 @@ def _solve_all(
             n_fruitless += 1 if missing == inside else 0
             gaps += [(low, middle, n_fruitless), (middle, high, n_fruitless)]
     return solver.rows
+
+
+def _solve_nested(study: Study, nest: Callable[[Edit], Nested], whole: Variant, label: str) -> Row:
+    """A region's or a tie's share of the prior moves with it, so no row serves another."""
+    nested = nest(whole.edit)
+    more = _starts_from_prior(study.options.stream("prior"), whole, Starts(study.fit.draws))
+    starts = [nested.draws, *(Starts(each.points[:, nested.variant.columns]) for each in more)]
+    return Row.of(study.evidence(nested.solve(starts=starts, label=label)[0]))
 
 
 def _starts_from_prior(rng: np.random.Generator, variant: Variant, near: Starts) -> list[Starts]:

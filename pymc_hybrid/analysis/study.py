@@ -64,6 +64,16 @@ class Solved:
         limit = MAX_PROPOSAL_BIAS + 3 * np.hypot(mcse, self.estimate.mcse)
         return self.sampler if abs(log_mean - self.estimate.log_evidence) <= limit else None
 
+    def adjusted(
+        self, shift: float, mcse: float, findings: tuple[Finding, ...], cost: int = 0
+    ) -> Solved:
+        """The same run with its estimate shifted. A new note replaces the old one of its code."""
+        old, renewed = self.estimate, {each.code for each in findings if not each.is_warning}
+        findings = (*(each for each in old.findings if each.code not in renewed), *findings)
+        estimate = replace(old, log_evidence=old.log_evidence + shift, mcse=mcse, findings=findings)
+        run = replace(self.run, estimate=estimate, n_evaluations=self.run.n_evaluations + cost)
+        return replace(self, run=run)
+
     def particles(self, rng: np.random.Generator) -> Starts:
         """Return points that follow the posterior, in all its modes and labellings."""
         if self.sampler is None:
@@ -84,6 +94,10 @@ class Study:
     @property
     def is_late(self) -> bool:
         return self.options.budget().is_late
+
+    @property
+    def cap(self) -> int:
+        return self.options.settings.cap
 
     def workers(self, density: Density) -> AbstractContextManager[Evaluator]:
         return spread(density, cores=self.options.cores, executor=self.options.executor)

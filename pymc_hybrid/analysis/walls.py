@@ -29,10 +29,13 @@ class ShearedDensity(WrappedDensity):
     matrix: Array  # (d, pivots): u[pivots] = v @ matrix + shift
     shift: Array
 
-    def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
+    def unsheared(self, points: Array) -> Array:
         original = points.copy()
         original[:, self.pivots] = points @ self.matrix + self.shift
-        values, slopes = self.density(original, gradient=gradient)
+        return original
+
+    def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
+        values, slopes = self.density(self.unsheared(points), gradient=gradient)
         if slopes is not None:
             through_pivots = slopes[:, self.pivots] @ self.matrix.T
             slopes[:, self.pivots] = 0

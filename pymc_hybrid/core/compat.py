@@ -1,5 +1,6 @@
 """The groups of a fit, which is an InferenceData under PyMC 5 and a DataTree under PyMC 6."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
@@ -15,6 +16,14 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
 
 def group_names(idata: Any) -> list[str]:
     return list(idata.children if isinstance(idata, xr.DataTree) else idata.groups())
+
+
+def new_fit(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Return a fit of the kind that the installed sampler does."""
+    import arviz
+
+    is_old = arviz.__version__.startswith("0.")
+    return arviz.InferenceData(**groups) if is_old else xr.DataTree.from_dict(groups)
 
 
 def set_group(idata: Any, name: str, group: xr.Dataset) -> None:

@@ -162,18 +162,22 @@ def formula_terms(backend: Any) -> list[FormulaTerm]:
     return found
 
 
-def uncentring_shifts(backend: Any, variables: Mapping[str, Variable]) -> dict[str, Variable]:
-    """By how much each sampled intercept, that of centred predictors, exceeds the reported one."""
-    shifts = {}
-    for intercept, terms in _centred(backend) if backend else ():
-        shifts[intercept] = pt.zeros(())
+def centred_intercepts(backend: Any) -> dict[str, dict[str, Array]]:
+    """Each intercept that is sampled at the predictors' means, with those means."""
+    return dict(_centred(backend)) if backend else {}
+
+
+def uncentred(backend: Any, variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    """The variables, with each intercept as Bambi reports it: that of the raw predictors."""
+    shown = dict(variables)
+    for intercept, terms in centred_intercepts(backend).items():
         for name, means in terms.items():
             slopes = variables[name]
             has_levels = slopes.ndim > variables[intercept].ndim
-            shifts[intercept] += (
+            shown[intercept] -= (
                 pt.dot(means.ravel(), slopes) if has_levels else means.item() * slopes
             )
-    return shifts
+    return shown
 
 
 def _factors(term: Any) -> frozenset[str]:

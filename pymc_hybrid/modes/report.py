@@ -50,8 +50,8 @@ def describe_misses(table: Modes, spread: Array) -> Iterator[Finding]:
         yield Finding.note(
             "missed-modes",
             f"The chains missed {count} {lost:.1%} of the posterior ({named}). The evidence counts "
-            "every mode, but summaries of the draws are wrong: sample again with chains started "
-            "in each, unless the model or its data have changed since the fit. "
+            "every mode, but summaries of the draws are wrong, unless the model or its data have "
+            "changed since the fit. pymc_hybrid.resample gives draws of every mode, and "
             "compute_log_evidence lists the modes in Evidence.modes.",
         )
     elif abs(shares - mass)[row := int((shares - mass).argmax())] > SHARE_TOLERANCE:
@@ -59,7 +59,7 @@ def describe_misses(table: Modes, spread: Array) -> Iterator[Finding]:
             "misweighted-modes",
             f"{shares[row]:.0%} of the draws lie in a mode that holds {mass[row]:.1%} of the "
             f"posterior ({place(row)}). The evidence weighs each mode by its own mass, but "
-            "summaries of the draws do not. "
+            "summaries of the draws do not. pymc_hybrid.resample gives draws that do, and "
             "compute_log_evidence lists the modes in Evidence.modes.",
         )
 

@@ -15,6 +15,11 @@ QUIETLY = {"cores": 1, "random_seed": 0, "progressbar": False}
 N_DRAWS = 2000
 
 
+def drawn(fit, name):
+    """A variable's draws, with the chains joined."""
+    return np.concatenate(fit.posterior[name].to_numpy())
+
+
 class Means(NamedTuple):
     """Independent means with N(0, 1) priors, each observed once."""
 

@@ -58,7 +58,8 @@ class Family:
         model = rebuild(self.fit.model, self.edit(setting), setting=setting).model
         terms = read_terms and read_terms(model, model.rvs_to_values[setting])
         probe = np.hstack([self.fit.draws[[0, -1]], self.settings[[0, -1]]])
-        return build_density(ModelGraphs(model, {}, terms), probe)
+        graphs = ModelGraphs(model, self.fit.options["compile_kwargs"] or {}, terms)
+        return build_density(graphs, probe)
 
 
 def standard_normal(value: Variable) -> Variable:

@@ -1,6 +1,6 @@
 """Fix variables, or single elements of them, at given values."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,11 +13,11 @@ from pytensor.graph import Variable
 from pymc_hybrid.core.chains import thin
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.model.bambi_models import formula_terms, uncentring_shifts
+from pymc_hybrid.model.bambi_models import centred_intercepts, formula_terms
 from pymc_hybrid.model.draws import N_PROBES
 from pymc_hybrid.model.editing.names import name_of, unknown_name
 from pymc_hybrid.model.editing.scales import point_of, scale_of
-from pymc_hybrid.model.editing.variants import Change, Edit, Fit, Variant
+from pymc_hybrid.model.editing.variants import NO_EDIT, Change, Edit, Fit, Variant
 from pymc_hybrid.model.evaluation.graphs import as_tensor, typed_like
 from pymc_hybrid.model.evaluation.program import shape_of
 from pymc_hybrid.model.graph_tools import behind_data
@@ -104,7 +104,7 @@ def check_support(fit: Fit, fixed: Fixed) -> None:
             )
 
 
-def fix(fit: Fit, fixed: Fixed, *, prune: bool = True) -> Variant:
+def fix(fit: Fit, fixed: Fixed, base: Edit = NO_EDIT, *, prune: bool = True) -> Variant:
     """The model with these values, in which a variable whose scale is then zero is its location.
 
     With ``prune``, the variables that no longer bear on the data are left out. A fixed element
@@ -116,14 +116,8 @@ def fix(fit: Fit, fixed: Fixed, *, prune: bool = True) -> Variant:
     }
     removed = {name for name, values in fixed.items() if np.isfinite(values).all()}
     changes |= {name: partial(_constant, fixed[name]) for name in removed}
-    edit = Edit(values=changes)
-    if fit.backend and not uncentring_shifts(fit.backend, fit.model.named_vars).keys().isdisjoint(
-        fixed
-    ):
-        raise EvidenceError(
-            "Bambi samples the intercept of centred predictors and reports that of the raw ones, "
-            "so fixing it has two meanings. Fit the model with center_predictors=False."
-        )
+    edit = base | Edit(values=changes)
+    refuse_centred_intercept(fit, fixed)
     variant = fit.edit(edit)
     has_zero = any((values == 0).any() for values in fixed.values())
     while has_zero and (collapsed := _without_spread(variant)):
@@ -131,6 +125,14 @@ def fix(fit: Fit, fixed: Fixed, *, prune: bool = True) -> Variant:
     if not prune:
         return variant
     return fit.edit(edit, without=behind_data(fit.model) - behind_data(variant.edited.model))
+
+
+def refuse_centred_intercept(fit: Fit, names: Iterable[str]) -> None:
+    if not centred_intercepts(fit.backend).keys().isdisjoint(names):
+        raise EvidenceError(
+            "Bambi samples the intercept of centred predictors and reports that of the raw ones, "
+            "so restricting it has two meanings. Fit the model with center_predictors=False."
+        )
 
 
 def masked(mask: Any, values: Any, variable: Variable) -> Variable:

@@ -57,7 +57,9 @@ def marginal_prior(variant: Variant, names: Sequence[str]) -> Variant:
     edit = replace(variant.edit, values={**variant.edit.values, **data})
     whole = fit.edit(edit)
     model = whole.edited.model
-    kept = free_ancestors(model, [whole.variables[name] for name in names])
+    # A tie changes the prior of all that is above it, as a constraint does.
+    tied = [model[name] for name in edit.ties]
+    kept = free_ancestors(model, [*tied, *(whole.variables[name] for name in names)])
     # The audit has told the constraints, which are part of the prior, from the likelihood's terms.
     unknown = dict(fit.problem.provenance.unknown_constants)
     constraints = {
@@ -71,8 +73,8 @@ def marginal_prior(variant: Variant, names: Sequence[str]) -> Variant:
         kept = kept.union(joined, *(constraints[name] for name in joined))
     if improper := sorted(kept.intersection(fit.problem.provenance.improper_priors)):
         raise EvidenceError(
-            f"The region depends on '{improper[0]}', whose prior is improper, so it has no share "
-            "of the prior's mass. Give that variable a proper prior."
+            f"The restriction depends on '{improper[0]}', whose prior is improper, so it has no "
+            "share of the prior's mass. Give that variable a proper prior."
         )
     return fit.edit(edit, without=fit.model.named_vars.keys() - kept)
 
@@ -96,7 +98,7 @@ def counted_mass(
     prior: Variant, contains: Callable[[Array], Array], rng: np.random.Generator
 ) -> PriorMass | None:
     """A region's mass from a symmetry or by counting draws, if either serves."""
-    if not prior.edited.model.potentials:
+    if not prior.edited.model.potentials and not prior.edit.ties:
         with _drawing(prior.edited.model, rng) as joint:
             return counted_probability(joint, lambda x: contains(joint.to_points(x).astype(float)))
     return None

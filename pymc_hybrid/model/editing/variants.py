@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Variable
@@ -22,7 +23,7 @@ from pymc_hybrid.core.chains import thin
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array, Correction, Density, Problem
 from pymc_hybrid.model import build_problem
-from pymc_hybrid.model.bambi_models import uncentring_shifts
+from pymc_hybrid.model.bambi_models import uncentred
 from pymc_hybrid.model.build import resolve_model
 from pymc_hybrid.model.density import build_density
 from pymc_hybrid.model.draws import N_PROBES, SAMPLE_DIMS, as_fit, confirms, read_posterior
@@ -56,6 +57,16 @@ class Edit:
     values: Mapping[str, Change] = field(default_factory=dict)
     # Each gives the transform of a new distribution whose support has moved.
     transforms: Mapping[str, Callable[[Variable], Any]] = field(default_factory=dict)
+    # Like `values`, but each may read, by name, its own variable and those of the earlier ties.
+    ties: Mapping[str, Callable[[Mapping[str, Variable]], Variable]] = field(default_factory=dict)
+    # Each gives a term of the log density, in place of PyMC's.
+    terms: Mapping[str, Callable[[Variable, "Edited"], Variable]] = field(default_factory=dict)
+
+    def __or__(self, other: "Edit") -> "Edit":
+        return Edit(**{name: {**own, **getattr(other, name)} for name, own in vars(self).items()})
+
+
+NO_EDIT = Edit()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +76,21 @@ class Edited:
 
 
 class _EditedModel(pm.Model):
-    """A ``logp`` of the user's may read, from its closure, data that have been replaced."""
-
+    edit: Edit
+    shown: Mapping[str, Variable]
+    # A `logp` of the user's may read, from its closure, data that have been replaced.
     replaced: Mapping[Variable, Variable]
 
-    def logp(self, *arguments: Any, **options: Any) -> Any:
-        terms = super().logp(*arguments, **options)
-        read = set(ancestors(terms if isinstance(terms, list) else [terms])) & self.replaced.keys()
-        new = {old: self.replace_rvs_by_values([self.replaced[old]])[0] for old in read}
-        return graph_replace(terms, new) if new else terms
+    def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
+        chosen = [*self.basic_RVs, *self.potentials] if vars is None else vars
+        terms = super().logp(chosen, jacobian=jacobian, sum=False)
+        for index, variable in enumerate(chosen):
+            if change := self.edit.terms.get(variable.name):
+                terms[index] = change(as_tensor(terms[index]), Edited(self, self.shown))
+        if read := set(ancestors(terms)) & self.replaced.keys():
+            new = {old: self.replace_rvs_by_values([self.replaced[old]])[0] for old in read}
+            terms = graph_replace(terms, new)
+        return pt.sum([as_tensor(term).sum() for term in terms]) if sum else terms
 
 
 def rebuild(
@@ -92,7 +109,7 @@ def rebuild(
     def remains(variable: Variable) -> bool:
         own, shown = made[variable], seen.get(variable, variable)
         is_used = own is shown or own in ancestors([shown]) or is_joint(variable.owner)
-        return variable.name not in without and is_used
+        return variable.name not in without and (is_used or variable.name in edit.terms)
 
     edited = _EditedModel(model=None, check_bounds=model.check_bounds)
     for dim, length in model.dim_lengths.items():
@@ -113,7 +130,8 @@ def rebuild(
     if setting is not None:
         _add_random(edited, setting, setting.type(setting.name), None, is_free=True)
     edited.replaced = {v: seen[v] for v in names if v in seen and v.owner is None}
-    return Edited(edited, {name: seen.get(variable, variable) for variable, name in names.items()})
+    edited.edit, edited.shown = edit, {name: seen.get(v, v) for v, name in names.items()}
+    return Edited(edited, edited.shown)
 
 
 def _apply(
@@ -122,6 +140,7 @@ def _apply(
     """Each variable with its edited parents and prior, and what its children see if that is new."""
     made: dict[Variable, Variable] = {}
     seen: dict[Variable, Variable] = {}
+    tied: dict[str, Variable] = {}
 
     def visit(original: Variable, variable: Variable) -> None:
         name = names.get(original, "")
@@ -130,12 +149,16 @@ def _apply(
             variable.name = name
         if name in edit.values:
             variable = typed_like(as_tensor(edit.values[name](variable)), original)
+        if name in edit.ties:
+            tied[name] = variable
+            variable = typed_like(edit.ties[name](tied), original)
         if variable is not original:
             seen[original] = variable
 
     for data in (variable for variable in names if variable.owner is None):
         visit(data, data)
-    for node in toposort(outputs):
+    first = [[variable] for name in edit.ties for variable in names if names[variable] == name]
+    for node in dict.fromkeys(node for each in (*first, outputs) for node in toposort(each)):
         new = node
         if any(source in seen for source in node.inputs):
             new = node.clone_with_new_inputs([seen.get(v, v) for v in node.inputs], strict=False)
@@ -207,7 +230,7 @@ class Fit:
 
     @cached_property
     def original(self) -> "Variant":
-        return Variant(self, Edit(), Edited(self.model, self.model.named_vars))
+        return Variant(self, NO_EDIT, Edited(self.model, self.model.named_vars))
 
     @cached_property
     def terms(self) -> tuple[dict[str, Variable], dict[Variable, str]]:
@@ -254,10 +277,12 @@ class Variant:
     @cached_property
     def variables(self) -> dict[str, Variable]:
         """Each named variable as the user's posterior shows it."""
-        variables = dict(self.edited.variables)
-        for name, shift in uncentring_shifts(self.fit.backend, variables).items():
-            variables[name] = variables[name] - shift
-        return variables
+        return uncentred(self.fit.backend, self.edited.variables)
+
+    def changed(self, edit: Edit) -> "Variant":
+        """This model with a further edit, and the same coordinates."""
+        gone = {rv.name for rv in self.fit.model.free_RVs} - self.edited.model.named_vars.keys()
+        return self.fit.edit(self.edit | edit, without=gone)
 
     def reader(self, variable: Variable) -> Callable[[Array], Array]:
         read = reader(self.edited.model, self.graphs.blocks, [variable], USUAL_POINTS)
@@ -296,7 +321,7 @@ class Variant:
     def _confirm(self, points: Array) -> None:
         """Each term must be the fitted model's, at the values that the edit gives its variables."""
         model, fitted, (terms, inputs) = self.edited.model, self.fit.model, self.fit.terms
-        changed = {*self.edit.priors, *self.edit.values}
+        changed = {*self.edit.priors, *self.edit.values, *self.edit.ties}
         nodes = {rv.owner for rv in model.basic_RVs if rv.name in changed}
         # PyMC's terms have no input for a Deterministic, as one of Bambi's group effects is.
         derived = {
@@ -311,6 +336,9 @@ class Variant:
             return
         shown = {v: self.edited.variables[name] for v, name in inputs.items()}
         expected = graph_replace([terms[v.name] for v in kept], shown, strict=False)
+        for index, variable in enumerate(kept):
+            if change := self.edit.terms.get(variable.name):
+                expected[index] = change(as_tensor(expected[index]), self.edited)
         both = [*model.logp(kept, jacobian=False, sum=False), *expected]
         found = reader(model, self.graphs.blocks, [as_tensor(v).sum() for v in both])(points)
         for variable, own, meant in zip(kept, found, found[len(kept) :], strict=False):
