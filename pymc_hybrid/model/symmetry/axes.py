@@ -213,7 +213,7 @@ def _entries(
             basis = np.eye(k - 1, k) - 1 / (k + math.sqrt(k))
             basis[:, -1] = -1 / math.sqrt(k)
             lifts[i], drops[i] = basis, basis.T
-    lift, drop = (sparse.csr_array(reduce(sparse.kron, maps)) for maps in (lifts, drops))
+    lift, drop = (reduce(sparse.kron, map(sparse.csr_array, x)).tocsr() for x in (lifts, drops))
     return np.arange(math.prod(shape)).reshape(shape), lift, drop
 
 
