@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from pymc_hybrid.analysis.reweighting import Reweighter, Source
+from pymc_hybrid.core.budget import Budget
 from pymc_hybrid.sampling.weighted import N_REPLICATES
 
 
@@ -32,6 +33,6 @@ def test_a_proposal_whose_tail_overflows_still_serves_other_models(stray):
 
     source, settings = StandardNormal(None, np.arange(2), 2, 0.0, 0.0), np.array([[-3.0], [5.0]])
     reweighter = Reweighter(shifted_normal, settings, [source], np.random.default_rng(0), move=True)
-    found = reweighter.run(lambda values: np.full_like(values, 0.005), None)
+    found = reweighter.run(lambda values: np.full_like(values, 0.005), Budget())
     assert found.is_sound.all()
     np.testing.assert_allclose(found.log_evidence, settings[:, 0], atol=0.01)
