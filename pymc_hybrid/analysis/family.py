@@ -39,6 +39,7 @@ class Row:
     mcse: float
     findings: tuple[Finding, ...]
     deviations: Array | None = None  # As in `Reweighted`, if it was reweighted.
+    origin: Reweighter | None = None  # That which can draw from it.
 
     @classmethod
     def of(cls, evidence: Evidence) -> Row:
@@ -59,7 +60,7 @@ class FamilySolver:
     def __init__(self, study: Study, family: Family, labels: Sequence[str]) -> None:
         self.rows: dict[int, Row] = {}
         self._study, self._family, self._labels = study, family, labels
-        self._solved: dict[int, tuple[Variant, Solved]] = {}
+        self.solved: dict[int, tuple[Variant, Solved]] = {}
         self._sources: dict[int, Source | None] = {}
         self._rng = study.options.stream("family")
 
@@ -86,7 +87,7 @@ class FamilySolver:
 
     def can_move(self, index: int) -> bool:
         """Whether an affine map can suit this model's posterior, so that its proposal may move."""
-        problem, estimate = self._solved[index][1].problem, self._solved[index][1].estimate
+        problem, estimate = self.solved[index][1].problem, self.solved[index][1].estimate
         is_smooth = problem.density.has_gradient and not self._study.fit.problem.discrete.any()
         is_unbounded = bool(np.isinf(self._study.fit.problem.bounds).all())
         has_one_mode = len(estimate.modes or ()) <= 1
@@ -120,12 +121,22 @@ class FamilySolver:
                 mcse = math.hypot(found.mcse[k], *(each.mcse for each in corrections))
                 doubts = judge_error(mcse, study.options.settings, "Raise max_seconds.")
                 findings = tuple(dict.fromkeys([*study.fit.problem.findings, *inherited, *doubts]))
-                self.rows[indices[k]] = Row(float(value), mcse, findings, found.deviations[k])
+                self.rows[indices[k]] = Row(
+                    float(value), mcse, findings, found.deviations[k], found.origin
+                )
+
+    def draw(self, indices: Array) -> Array:
+        """A point of the family's density for each of these models, which have one ``origin``."""
+        origin = self.rows[indices[0]].origin
+        assert origin is not None
+        with self._study.workers(self._family.density) as evaluator:
+            density = _Counted(evaluator, self._study.bar.advance)
+            return origin.draw(density, self._family.settings[indices])
 
     def _by_hyperparameters(self, settings: Array, sources: Sequence[int]) -> Reweighted | None:
         fit, family, weighted = self._study.fit, self._family, []
         for index in sources:
-            variant, solved = self._solved[index]
+            variant, solved = self.solved[index]
             is_whole = family.terms is None and len(variant.columns) == len(fit.problem.names)
             sampler = solved.sampler
             is_shared = sampler and sampler.integrand.is_reduced and sampler.integrand.dimension
@@ -166,15 +177,11 @@ class FamilySolver:
 
     def _record(self, index: int, variant: Variant, solved: Solved) -> None:
         self.rows[index] = Row.of(self._study.evidence(solved))
-        self._solved[index] = variant, solved
-
-    def forget(self, index: int) -> None:
-        """Free the memory of a solved model that will serve no other."""
-        del self._solved[index]
+        self.solved[index] = variant, solved
 
     def _starts(self, index: int, columns: Array) -> Starts:
         """A solved model's points in these of the fit's coordinates. It must have them all."""
-        variant, solved = self._solved[index]
+        variant, solved = self.solved[index]
         found = solved.particles(self._rng)
         if np.array_equal(columns, variant.columns):
             return found
@@ -183,7 +190,7 @@ class FamilySolver:
     def _source(self, index: int) -> Source | None:
         """A solved model's proposal in the fit's coordinates, if it is fit to serve others."""
         if index not in self._sources:
-            (variant, solved), base = self._solved[index], self._study.fit.problem
+            (variant, solved), base = self.solved[index], self._study.fit.problem
             unused = np.broadcast_to(self._family.unused, (len(self._labels), len(base.names)))
             self._sources[index] = None
             if (
@@ -218,7 +225,7 @@ class FamilySolver:
 
     def _corrections(self, index: int, sources: Sequence[int]) -> tuple[Correction, ...] | None:
         # Priors that are normalised in the models around this one are so here too.
-        problems = [self._study.fit.problem, *(self._solved[each][1].problem for each in sources)]
+        problems = [self._study.fit.problem, *(self.solved[each][1].problem for each in sources)]
         if not any(p.corrections or any(f.is_warning for f in p.findings) for p in problems):
             return ()
         return self._family.variant(index).corrections(self._rng)

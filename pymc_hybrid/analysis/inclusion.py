@@ -2,64 +2,64 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit, log_softmax, logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax
 
 from pymc_hybrid.analysis.comparison import rank_models
-from pymc_hybrid.analysis.family import FamilySolver, Row
-from pymc_hybrid.analysis.study import Study, open_study, warn_of_rows
-from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.analysis.model_search import Weighing, log_sides, search, shares_of_odds
+from pymc_hybrid.analysis.model_space import ModelSpace
+from pymc_hybrid.analysis.resampling import as_fit, read_draws, warn_if_few
+from pymc_hybrid.analysis.study import Solved, Study, open_study, warn_of_rows
+from pymc_hybrid.analysis.submodels import MAX_LISTED, Submodels
+from pymc_hybrid.checks.verdict import judge_error
+from pymc_hybrid.core.errors import EvidenceWarning
+from pymc_hybrid.core.estimate import Estimate
+from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.options import RandomSeed
 
-if TYPE_CHECKING:
-    from pymc_hybrid.model.editing.terms import Term
-
-# 16,384 submodels take minutes, and each further term doubles that.
-MAX_TERMS = 14
-# Up to this many submodels, solving each in full costs little more than checking the reweighting.
-MAX_SOLVED_ALONE = 4
-# The errors aimed at, as multiples of the target: for a submodel that decides a term's Bayes
-# factor, and for one that has no bearing on any.
-LEAST_ERROR, MOST_ERROR = 0.5, 2.0
-# So many of the most probable submodels are solved again in full, as a check.
-N_CHECKED = 2
-# After so many solved submodels in a row have served no other, the rest are solved in full.
-MAX_FRUITLESS = 3
 # A flagged submodel with less than this share of its side of a Bayes factor could be wrong by
 # several nats and not move it.
 NEGLIGIBLE_SHARE = 1e-5
+# A search's error may be this share of large log odds, which changes no reading of them, up to so
+# many nats, beyond which it is itself a guess.
+MAX_RELATIVE_ERROR, MAX_SEARCH_ERROR = 0.05, 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Inclusion:
-    """The terms of a model, and all its submodels, weighed by their evidence.
+    """The terms of a model, and its submodels, weighed by their evidence.
 
     Attributes
     ----------
     terms : DataFrame
         A row for each term, in order: its ``prior_probability`` and posterior ``probability`` of
         being in the model; ``log_bf``, the log of the factor by which the data changed those odds;
-        the ``mcse`` of ``log_bf``; and whether these are ``reliable``.
+        the ``mcse`` of ``log_bf``; whether these are ``reliable``; and ``probability_mcse``.
     models : DataFrame
         A row for each submodel, named by the terms that it keeps, with the columns of
-        :func:`compare`.
+        :func:`compare`. After a search, it has those that were computed.
     included : DataFrame
         Which terms, one a column, each row of ``models`` has.
+    fit : InferenceData, DataTree or None
+        With ``draws``, a fit like that of :func:`resample`, averaged over the submodels. A term is
+        exactly 0 in the draws that drop it.
     """
 
     terms: pd.DataFrame
     models: pd.DataFrame
     included: pd.DataFrame
+    fit: Any = None
 
     def __repr__(self) -> str:
         shown = (table.to_string(float_format="{:.4f}".format) for table in self._summary)
@@ -76,9 +76,11 @@ class Inclusion:
 
 def inclusion(
     idata: Any,
-    terms: str | Iterable[str] | None = None,
+    terms: str | Iterable[str] | Mapping[str, Any] | None = None,
     *,
-    prior_inclusion: float | Mapping[str, float] = 0.5,
+    prior_inclusion: float | Mapping[str, float] | str = 0.5,
+    matched: bool = False,
+    draws: int = 0,
     model: Any = None,
     allow_improper: bool = False,
     log_jacobian: ArrayLike | None = None,
@@ -92,7 +94,9 @@ def inclusion(
     mode_search: str = "auto",
     compile_kwargs: Mapping[str, Any] | None = None,
 ) -> Inclusion:
-    """Compute the evidence of every submodel that drops some terms, from the full model's fit.
+    """Weigh the submodels that drop some terms, from the full model's fit.
+
+    Up to 16,384 submodels, as 14 terms give, all are computed. Beyond that they are searched.
 
     The parameters not listed here are those of :func:`compute_log_evidence`. ``max_evaluations``
     holds for each submodel, and ``log_jacobian`` is by default that of the result stored in
@@ -100,13 +104,20 @@ def inclusion(
 
     Parameters
     ----------
-    terms : str or sequence of str, optional
-        Free variables, or elements such as ``"beta[age]"``. Dropping a term fixes it at 0, and a
-        vector gives a term for each element. For a Bambi model, terms of the formula, by default
-        all but the intercept; a submodel then keeps the parts of each interaction that it has. At
-        most 14.
-    prior_inclusion : float or dict, default 0.5
-        The prior probability that a term is in the model, for all terms or by name.
+    terms : str, sequence of str or dict, optional
+        Free variables, or elements such as ``"beta[age]"``. Dropping a term fixes it at 0. A vector
+        gives a term for each element, unless it sums to zero. For a Bambi model, terms of the
+        formula, by default all but the intercept. A dict names groups that go in and out together,
+        and a name such as ``"A:B"`` marks an interaction, which needs its parts. Whatever is not
+        named stays in every submodel.
+    prior_inclusion : float, dict or "beta-binomial", default 0.5
+        The prior probability that a term is in the model, for all terms or by name. With
+        ``"beta-binomial"``, every number of terms is equally probable.
+    matched : bool, default False
+        Set the submodels that have a term, but no interaction of it, against the same ones without
+        it. The term's probabilities are then those among these submodels.
+    draws : int, default 0
+        The number of model-averaged draws to put in ``fit``.
 
     Returns
     -------
@@ -115,7 +126,7 @@ def inclusion(
     Raises
     ------
     EvidenceError
-        If there are too many terms, or one is unknown, cannot be 0, or has an improper prior.
+        If a term is unknown, overlaps another, cannot be 0, or has an improper prior.
 
     Warns
     -----
@@ -126,140 +137,112 @@ def inclusion(
     --------
     >>> with model:
     ...     pmh.inclusion(idata, "beta").terms
+    ...     az.summary(pmh.inclusion(idata, "beta", draws=4000).fit)
     """
-    from pymc_hybrid.model.editing.terms import read_terms, submodel_family
+    from pymc_hybrid.model.editing.posterior import shown_names
+    from pymc_hybrid.model.editing.terms import read_terms
 
+    n_draws, fit = read_draws(draws, 0), None
     with open_study(
         idata, model, allow_improper, log_jacobian, target_mcse, max_evaluations, cores, executor,
         random_seed, progressbar, mode_search, compile_kwargs, max_seconds,
     ) as study:  # fmt: skip
-        chosen = read_terms(study.fit, terms)
-        names, is_in = [term.name for term in chosen], _submodels(chosen)
-        chances = _read_prior(prior_inclusion, names)
-        log_prior = log_softmax(np.log(np.where(is_in, chances, 1 - chances)).sum(axis=1))
-        labels = [" + ".join(itertools.compress(names, row)) or "(none)" for row in is_in]
-        family = submodel_family(study.fit, chosen, ~is_in)
-        solver = FamilySolver(study, family, [f"the submodel {label}" for label in labels])
-        rows = _solve_all(study, solver, is_in, log_prior)
-    warn_of_rows([f"the submodel {label}" for label in labels], [row.findings for row in rows])
-    values, errors, verdicts = zip(
-        *((r.log_evidence, r.mcse, r.reliable) for r in rows), strict=True
-    )
-    models = rank_models(labels, np.array(values), np.array(errors), log_prior, verdicts)
-    included = pd.DataFrame(is_in, labels, names).loc[models.index]
-    return Inclusion(_tabulate_terms(names, is_in, log_prior, rows), models, included)
-
-
-def _submodels(terms: Sequence[Term]) -> Array:
-    """Return which terms each submodel has, from the full one down."""
-    if len(terms) > MAX_TERMS:
-        raise EvidenceError(
-            f"There are {len(terms)} terms, and all submodels are computed for at most "
-            f"{MAX_TERMS}. Name only the terms in doubt, such as 'beta[age]', or test each alone "
-            "with restrict(idata, fixed=...)."
+        chosen = read_terms(study.fit, terms, matched=bool(matched))
+        space = ModelSpace(
+            {t.name: t.needs for t in chosen}, prior_inclusion, matched=bool(matched)
         )
-    names = [term.name for term in terms]
-    is_in = np.array(list(itertools.product([True, False], repeat=len(terms))))
-    for index, term in enumerate(terms):
-        needed = [names.index(name) for name in term.needs]
-        is_in = is_in[~is_in[:, index] | is_in[:, needed].all(axis=1)]
-    return is_in[np.argsort(-is_in.sum(axis=1), kind="stable")]
-
-
-def _read_prior(prior_inclusion: Any, names: list[str]) -> Array:
-    try:
-        is_named = isinstance(prior_inclusion, Mapping | pd.Series)
-        given = [prior_inclusion[name] for name in names] if is_named else prior_inclusion
-        chances = np.broadcast_to(np.asarray(given, dtype=float), len(names))
-    except (KeyError, TypeError, ValueError):
-        chances = np.zeros(1)
-    if not ((chances > 0) & (chances < 1)).all():
-        raise EvidenceError(
-            f"`prior_inclusion` is {prior_inclusion!r}. Pass a probability strictly between 0 and "
-            f"1, or a dict with one for each of {names}."
+        weighing = _weigh(study, submodels := Submodels(study, chosen, space))
+        table, is_rough = _tabulate_terms(submodels, weighing)
+        models = _tabulate_models(submodels, weighing)
+        findings = [row.findings for row in submodels.rows]
+        if n_draws:
+            rng, averaged = study.options.stream("draws"), _averaged(study, submodels, weighing)
+            comb = (rng.random() + np.arange(n_draws)) / n_draws
+            indices = softmax(weighing.log_mass).cumsum()[:-1].searchsorted(comb)
+            values, n_effective = submodels.draw(indices, shown_names(study.fit, idata), rng)
+            fit = as_fit(study, values, averaged)[0]
+    warn_of_rows(submodels.labels, findings)
+    if is_rough.any():
+        warnings.warn(
+            f"The search left the Bayes factors of {list(table.index[is_rough])} rough. Lower "
+            "target_mcse or raise max_seconds, or leave out of `terms` those that are in no doubt.",
+            EvidenceWarning,
+            stacklevel=2,
         )
-    return chances
+    if n_draws:
+        warn_if_few(n_effective, n_draws)
+    included = pd.DataFrame(submodels.is_in, list(map(space.label, submodels.is_in)), space.names)
+    return Inclusion(table, models, included.loc[models.index], fit)
 
 
-def _shares(log_mass: Array, is_in: Array) -> Array:
-    """Return each (model, term) share of its side of the term's odds; negative if it is out."""
-    with np.errstate(invalid="ignore"):
-        sides = (softmax(np.where(s, log_mass[:, None], -np.inf), axis=0) for s in (is_in, ~is_in))
-        return np.nan_to_num(np.subtract(*sides))
+def _weigh(study: Study, submodels: Submodels) -> Weighing:
+    space, target = submodels.space, study.options.settings.target_mcse
+    if space.n_models <= MAX_LISTED:
+        submodels.compute(space.every_model())
+        submodels.check()
+        is_in, log_evidence = submodels.compute(submodels.is_in)
+        log_mass = log_evidence + space.log_prior(is_in)
+        log_odds = np.subtract(*log_sides(space, is_in, log_mass))
+        return Weighing(log_mass, log_odds, np.zeros(len(log_odds)), float(logsumexp(log_mass)))
+    while True:  # After a failed check nothing is reweighted, so the next one passes.
+        rng = study.options.stream("search")
+        weighing = search(space, submodels.compute, target, lambda: study.is_late, rng)
+        if submodels.check():
+            return weighing
 
 
-def _solve_all(study: Study, solver: FamilySolver, is_in: Array, log_prior: Array) -> list[Row]:
-    """Reweight from the full model, and then from the largest submodel that is left, and so on."""
-    target, rows, everything = study.options.settings.target_mcse, solver.rows, range(len(is_in))
-
-    def log_masses() -> Array:
-        return log_prior + [rows[i].log_evidence if i in rows else -np.inf for i in everything]
-
-    def missing() -> list[int]:
-        return [index for index in everything if index not in rows]
-
-    def wanted(indices: list[int], values: Array) -> Array:
-        log_mass = log_masses()
-        log_mass[indices] = values + log_prior[indices]
-        # Errors of this size add up to LEAST_ERROR in any term's Bayes factor.
-        share = np.abs(_shares(log_mass, is_in)).max(axis=1)[indices]
-        return target * LEAST_ERROR / np.sqrt(np.maximum(share, (LEAST_ERROR / MOST_ERROR) ** 2))
-
-    solver.solve_fitted(source := 0)
-    n_fruitless = 0 if len(is_in) > MAX_SOLVED_ALONE else MAX_FRUITLESS
-    while (left := missing()) and n_fruitless < MAX_FRUITLESS:
-        if solver.can_move(source):
-            solver.reweight(left, [source], lambda values, left=left: wanted(left, values))  # type: ignore[misc]
-        n_fruitless = n_fruitless + 1 if missing() == left else 0
-        if left := missing():
-            solver.solve(source := left[0], [0])
-    # A submodel can have modes that the full model lacks, and only a full solution looks for them.
-    reweighted = [
-        int(i) for i in np.argsort(-log_masses()) if i in rows and rows[i].method != "hybrid"
-    ]
-    for index in dict.fromkeys([*reweighted[:N_CHECKED], *reweighted[-1:]]):
-        rough = rows[index]
-        solver.solve(index, [0])
-        if not solver.can_move(index) or _differ(rough, rows[index]):
-            for other in [each for each in rows if rows[each].method != "hybrid"]:
-                del rows[other]
-            break
-    for index in missing():
-        solver.solve(index, [0])
-        solver.forget(index)
-    return [rows[index] for index in everything]
-
-
-def _differ(one: Row, other: Row) -> bool:
-    # Five errors, since an error from 16 replicates is itself uncertain.
-    return not abs(one.log_evidence - other.log_evidence) <= 5 * math.hypot(
-        one.mcse, other.mcse, 1e-3
-    )
-
-
-def _tabulate_terms(
-    names: list[str], is_in: Array, log_prior: Array, rows: list[Row]
-) -> pd.DataFrame:
-    def log_odds(log_mass: Array) -> Array:
-        sides = (logsumexp(np.where(s, log_mass[:, None], -np.inf), 0) for s in (is_in, ~is_in))
-        return np.subtract(*sides)
-
-    log_mass = log_prior + [row.log_evidence for row in rows]
-    shares = _shares(log_mass, is_in)
+def _errors(submodels: Submodels, shares: Array) -> tuple[Array, Array]:
+    """For sums with these (model, sum) shares: the rows' error, and whether none is in doubt."""
     # The part of a reweighted model's error that others share is added up replicate by replicate.
-    shared, own = np.zeros((len(names), 1)), np.zeros(len(names))
-    for share, row in zip(shares, rows, strict=True):
-        deviations = np.zeros(1) if row.deviations is None else row.deviations
-        shared = shared + np.outer(share, deviations)
-        own += share**2 * max(row.mcse**2 - (deviations**2).sum(), 0)
-    doubt = np.abs(shares[[not row.reliable for row in rows]]).sum(axis=0)
-    return pd.DataFrame(
-        {
-            "prior_probability": expit(log_odds(log_prior)),
-            "probability": expit(log_odds(log_mass)),
-            "log_bf": log_odds(log_mass) - log_odds(log_prior),
-            "mcse": np.sqrt(own + (shared**2).sum(axis=1)),
-            "reliable": (doubt < NEGLIGIBLE_SHARE) & np.isfinite(log_odds(log_mass)),
-        },
-        index=pd.Index(names, name="term"),
+    shared, own, doubt = np.zeros((shares.shape[1], 1)), *np.zeros((2, shares.shape[1]))
+    for share, row in zip(shares, submodels.rows, strict=True):
+        if share.any():
+            deviations = np.zeros(1) if row.deviations is None else row.deviations
+            shared = shared + np.outer(share, deviations)
+            own += share**2 * max(row.mcse**2 - (deviations**2).sum(), 0)
+            doubt += np.abs(share) * (not row.reliable)
+    return np.sqrt(own + (shared**2).sum(axis=1)), doubt < NEGLIGIBLE_SHARE
+
+
+def _tabulate_terms(submodels: Submodels, weighing: Weighing) -> tuple[pd.DataFrame, Array]:
+    """Also return which terms a search left too rough."""
+    space, log_odds = submodels.space, weighing.log_odds
+    mcse, is_sound = _errors(submodels, shares_of_odds(space, submodels.is_in, weighing.log_mass))
+    mcse, prior = np.hypot(mcse, weighing.error), space.prior_log_odds()
+    limit = np.fmin(Settings.max_mcse + MAX_RELATIVE_ERROR * np.abs(log_odds), MAX_SEARCH_ERROR)
+    is_rough = ~(weighing.error <= limit)
+    columns = {
+        "prior_probability": expit(prior),
+        "probability": expit(log_odds),
+        "log_bf": log_odds - prior,
+        "mcse": mcse,
+        "reliable": is_sound & ~is_rough & np.isfinite(log_odds),
+        "probability_mcse": expit(log_odds) * expit(-log_odds) * mcse,
+    }
+    return pd.DataFrame(columns, index=pd.Index(space.names, name="term")), is_rough
+
+
+def _tabulate_models(submodels: Submodels, weighing: Weighing) -> pd.DataFrame:
+    space, is_in = submodels.space, submodels.is_in
+    values, errors = np.transpose([(row.log_evidence, row.mcse) for row in submodels.rows])
+    log_prior, verdicts = space.log_prior(is_in), [row.reliable for row in submodels.rows]
+    table = rank_models(list(map(space.label, is_in)), values, errors, log_prior, verdicts)
+    # After a search, the models that were not computed keep their share.
+    table["weight"] *= min(np.exp(logsumexp(values + log_prior) - weighing.log_total), 1)
+    return table
+
+
+def _averaged(study: Study, submodels: Submodels, weighing: Weighing) -> Solved:
+    """The full model's run, with the evidence of the mixture of all submodels in its place."""
+    full, rows, shares = submodels.solver.solved[0][1], submodels.rows, softmax(weighing.log_mass)
+    (error,), (is_sound,) = _errors(submodels, shares[:, None])
+    mcse = math.hypot(error, weighing.total_error)
+    found = [f for row, share in zip(rows, shares, strict=True) if share for f in row.findings]
+    doubts = {f.code: f for f in found if f.is_warning and f not in full.problem.findings}
+    findings = (
+        *(() if is_sound else doubts.values()),
+        *judge_error(mcse, study.options.settings, "Lower target_mcse."),
+        Finding.note("model-averaged", "The draws and the evidence are averaged over submodels."),
     )
+    value = full.estimate.log_evidence + weighing.log_total - rows[0].log_evidence
+    return replace(full, run=replace(full.run, estimate=Estimate(value, mcse, findings)))

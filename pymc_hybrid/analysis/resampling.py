@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from pymc_hybrid.analysis.nesting import Nested
 from pymc_hybrid.analysis.regions import Where
-from pymc_hybrid.analysis.study import Solved, open_study
+from pymc_hybrid.analysis.study import Solved, Study, open_study
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
 from pymc_hybrid.core.fingerprint import fingerprint_draws
+from pymc_hybrid.core.problem import Array
 from pymc_hybrid.options import RandomSeed, check_count
+from pymc_hybrid.result.evidence import Evidence
 from pymc_hybrid.result.storage import store
 
 # So many effective draws give usable summaries (Vehtari et al., 2021).
@@ -70,7 +72,7 @@ def resample(
     >>> with model:
     ...     az.summary(pmh.resample(idata, where=lambda p: p["delta"] > 0))
     """
-    from pymc_hybrid.model.editing.posterior import read_values, shown_names, write_fit
+    from pymc_hybrid.model.editing.posterior import read_values, shown_names
 
     n_draws = read_draws(draws, 1)
     with open_study(
@@ -83,11 +85,8 @@ def resample(
         if not len(points):
             raise EvidenceError("No draw fell in the region. Raise max_evaluations, or widen it.")
         names = shown_names(study.fit, idata)
-        fit = write_fit(
-            study.fit, read_values(study.fit, nested.variant.edited, names, points, rng)
-        )
-        evidence = study.evidence(_as_drawn(solved, fingerprint_draws(fit)))
-    store(fit, evidence._record)
+        values = read_values(study.fit, nested.variant.edited, names, points, rng)
+        fit, evidence = as_fit(study, values, solved)
     for message in evidence.warnings:
         warnings.warn(message, EvidenceWarning, stacklevel=2)
     warn_if_few(n_effective, n_draws)
@@ -113,13 +112,17 @@ def warn_if_few(n_effective: float, n_draws: int) -> None:
         )
 
 
-def _as_drawn(solved: Solved, draws_fingerprint: str) -> Solved:
-    """The same result, as that of the new draws."""
-    old, problem = solved.estimate, solved.problem
+def as_fit(study: Study, values: Mapping[str, Array], solved: Solved) -> tuple[Any, Evidence]:
+    """A fit of these draws, and the result that it holds."""
+    from pymc_hybrid.model.editing.posterior import write_fit
+
+    fit, old, problem = write_fit(study.fit, values), solved.estimate, solved.problem
     estimate = replace(
         old,
         findings=tuple(each for each in old.findings if each.code not in _OF_OLD_DRAWS),
         modes=old.modes and replace(old.modes, share_of_draws=old.modes.mass),
     )
-    provenance = replace(problem.provenance, draws_fingerprint=draws_fingerprint)
-    return Solved(replace(problem, provenance=provenance), replace(solved.run, estimate=estimate))
+    provenance = replace(problem.provenance, draws_fingerprint=fingerprint_draws(fit))
+    solved = Solved(replace(problem, provenance=provenance), replace(solved.run, estimate=estimate))
+    store(fit, (evidence := study.evidence(solved))._record)
+    return fit, evidence

@@ -27,6 +27,8 @@ FIRST_BATCH = 512
 MAX_VALUES, POINT_LIMITS = 800_000, (8192, 32_768)
 # One point in 2,048 that lies so many interquartile ranges out would triple a standard deviation.
 MAX_BULK_DISTANCE = 100
+# A draw is offered so many points at a time, of which a good proposal has one accepted.
+N_OFFERS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,7 @@ class Reweighted:
     # (model, replicate). The models share points, so their errors' covariance is this × itself.
     deviations: Array
     is_sound: Array
+    origin: "Reweighter | None" = None
 
 
 class Reweighter:
@@ -108,6 +111,7 @@ class Reweighter:
     ) -> None:
         self._density, self._settings, self._sources, self._rng = density, settings, sources, rng
         self._chunk_values = settings.shape[1] + sources[0].dimension
+        self._peaks = np.full(len(settings), -np.inf)  # Each model's largest log weight.
         with np.errstate(all="ignore"):
             self._maps = [self._fit(source, move) for source in sources]
 
@@ -128,6 +132,7 @@ class Reweighter:
                 n_new = min(max(3 * n_points, FIRST_BATCH), most)
                 n_points, new = n_points + n_new, self._weigh(rows, n_new)
                 sides = [_joined(*pair) for pair in zip(sides, new, strict=True)] if sides else new
+                self._peaks[rows] = sides[0][0].max(axis=(1, 2))
                 for k, row in enumerate(rows.tolist()):
                     summaries[row] = _summarise([(each[k], c) for each, c in sides], errors)
                 value, mcse, deviations = map(np.array, zip(*summaries.values(), strict=True))
@@ -136,7 +141,30 @@ class Reweighter:
                 is_reachable = shortfall < 3 * np.sqrt(most / n_points)
                 is_open = ((shortfall > 1) & is_reachable & (4 * n_points <= most))[rows]
                 rows, sides = rows[is_open], [(each[is_open], c) for each, c in sides]
-        return Reweighted(value, mcse, deviations, shortfall <= 2)
+        return Reweighted(value, mcse, deviations, shortfall <= 2, self)
+
+    @np.errstate(all="ignore")
+    def draw(self, density: Density, settings: Array) -> Array:
+        """Draw a point for each of these settings, by rejection under the largest weight seen."""
+        (source,), ((standard, maps),), self._density = self._sources, self._maps, density
+        numbers = {setting.tobytes(): row for row, setting in enumerate(self._settings)}
+        rows = np.array([numbers[setting.tobytes()] for setting in settings])
+        drawn, d = np.empty((len(rows), source.dimension)), source.dimension
+        for waiting in self._chunks(np.arange(len(rows)), max(d, N_OFFERS)):
+            while len(waiting):
+                n_each = max(N_OFFERS, FIRST_BATCH // len(waiting))
+                points, log_q = source.draw(len(waiting) * n_each + N_REPLICATES, self._rng)
+                # Shuffled, since a draw's offers must be independent.
+                picks = self._rng.choice(log_q.size, (len(waiting), n_each), replace=False)
+                z, own = standard.inverse(points.reshape(-1, d))[0][picks], rows[waiting]
+                log_z = log_q.ravel()[picks] + standard.log_volume
+                log_weight = self._log_weight(own, maps.take(own), z, log_z, source)
+                is_taken = log_weight - self._peaks[own, None] > -self._rng.exponential(
+                    size=picks.shape
+                )
+                drawn[waiting] = maps.take(own).forward(z)[np.arange(len(own)), is_taken.argmax(1)]
+                waiting = waiting[~is_taken.any(axis=1)]
+        return drawn
 
     def _fit(self, source: Source, move: bool) -> tuple[AffineMaps, AffineMaps]:
         """Return the map that standardises the source, and one from there to each model."""

@@ -31,7 +31,7 @@ def check_comparable(
     doubts = check_improper_priors(known, {name: r.sample.names for name, r in records.items()})
     if not allow_different_data:
         notes = {name: record.notes for name, record in records.items()}
-        doubts |= check_same_data(known, notes) | _check_order(known)
+        doubts |= check_same_data(known, notes) | check_order(known)
     if not allow_unknown_constants:
         doubts |= _check_constants(records)
     return doubts
@@ -89,7 +89,7 @@ def _needed_jacobian(known: Provenances, a: Any, b: Any) -> tuple[float | None, 
     )
 
 
-def _check_order(known: Provenances) -> Doubts:
+def check_order(known: Provenances) -> Doubts:
     pairs = [
         (a, b)
         for (a, first), (b, second) in combinations(known.items(), 2)

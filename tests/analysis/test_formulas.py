@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 import pymc_hybrid as pmh
 from pymc_hybrid.model.bambi_models import formula_terms
-from tests.analysis.cases import QUIETLY
+from tests.analysis.cases import QUIETLY, drawn
 from tests.model.fits import dataset, from_groups
 
 bmb = pytest.importorskip("bambi")
@@ -57,7 +57,7 @@ def fitted():
 
 def test_submodels_respect_marginality_and_drop_group_effects_whole(fitted):
     model, fit = fitted
-    result = pmh.inclusion(fit, model=model, **QUIETLY)
+    result = pmh.inclusion(fit, draws=2000, model=model, **QUIETLY)
     included = result.included
     assert list(included) == ["x", "z", "x:z", "1|g"]
     assert len(included) == 10
@@ -66,6 +66,11 @@ def test_submodels_respect_marginality_and_drop_group_effects_whole(fitted):
     exact = [logsumexp(on_grid(row)) for row in included.to_numpy()]
     np.testing.assert_allclose(result.models["log_evidence"], exact, atol=0.025)
     assert result.terms["reliable"].all()
+    kept = [drawn(result.fit, name).reshape(2000, -1).any(axis=1).mean() for name in included]
+    np.testing.assert_allclose(kept, result.terms["probability"], atol=0.005)
+    # The mean response does not depend on how the predictors are centred, or on which are in.
+    predicted = model.predict(result.fit, inplace=False).posterior["mu"].mean().item()
+    assert predicted == pytest.approx(DATA["y"].mean(), abs=0.03)
     with pytest.raises(pmh.EvidenceError, match="'x' cannot be dropped while 'x:z'"):
         pmh.inclusion(fit, ["x", "(1 | g)"], model=model, **QUIETLY)
 
@@ -105,3 +110,8 @@ def test_a_repeated_measures_design_gives_a_table():
     assert result.terms["reliable"].all()
     # People differ by as much as the noise, so no submodel without them comes near.
     assert result.terms.loc["1|id", "log_bf"] > 10
+    # With the slopes kept, they can stand in for much of a common effect.
+    named = pmh.inclusion(fit, ["A", "B", "A:B"], model=model, **QUIETLY)
+    assert len(named.models) == 5
+    without = pmh.restrict(fit, fixed={"A": 0, "A:B": 0}, model=model, **QUIETLY).log_evidence
+    assert named.models.loc["B", "log_evidence"] == pytest.approx(without, abs=0.03)

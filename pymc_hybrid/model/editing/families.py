@@ -1,6 +1,6 @@
 """Many variants of a model as one density, so that its graph is built once for all of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,14 +13,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_hybrid.core.problem import Array, Density
 from pymc_hybrid.model.density import build_density
-from pymc_hybrid.model.editing.variants import Edit, Fit, Variant, rebuild
+from pymc_hybrid.model.editing.variants import Edit, Edited, Fit, Variant, rebuild
 from pymc_hybrid.model.evaluation.graphs import as_tensor
 from pymc_hybrid.model.model_graphs import ModelGraphs
 
 Terms = Callable[[pm.Model, Variable], Sequence[Variable]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Family:
     """Variants numbered from 0, each with a row of ``settings``.
 
@@ -51,12 +51,16 @@ class Family:
 
         return self._density_of(changed)
 
-    def _density_of(self, read_terms: Terms | None) -> Density:
+    def with_setting(self, without: Collection[str] = ()) -> Edited:
+        """The model whose last free variable is the setting."""
         assert self.edit is not None
         setting = pm.Flat.dist(shape=self.settings.shape[1:]).astype("float64")
         setting.name = "__setting__"
-        model = rebuild(self.fit.model, self.edit(setting), setting=setting).model
-        terms = read_terms and read_terms(model, model.rvs_to_values[setting])
+        return rebuild(self.fit.model, self.edit(setting), without=without, setting=setting)
+
+    def _density_of(self, read_terms: Terms | None) -> Density:
+        model = self.with_setting().model
+        terms = read_terms and read_terms(model, model.value_vars[-1])
         probe = np.hstack([self.fit.draws[[0, -1]], self.settings[[0, -1]]])
         graphs = ModelGraphs(model, self.fit.options["compile_kwargs"] or {}, terms)
         return build_density(graphs, probe)

@@ -1,4 +1,4 @@
-"""Estimates with their error bars: the methods of one result, and the models of a comparison."""
+"""Estimates with their error bars: a result's methods, a comparison's models, a model's terms."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ _MIN_REACH = 0.1
 # Beyond 5 nats (150 to 1) a model has lost, and by how much matters little.
 _DECISIVE_LOG_BF = 5.0
 _ROW_HEIGHT = 0.6  # In inches: a marker, with a line of text above it.
+_TERM_HEIGHT = 0.3  # A marker alone.
 
 
 def plot_evidence(evidence: Any, *, ax: Axes | None = None, overlap_ax: Axes | None = None) -> Axes:
@@ -108,19 +109,60 @@ def plot_compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax = ax or _new_panels(len(table), 1)[0]
     errors = _weight_errors(table["weight"].to_numpy(), table["mcse"].to_numpy())
     captions = [
-        _probability(weight, error) + ("" if reliable else ", unreliable")
+        f"probability {_probability(weight, error)}" + ("" if reliable else ", unreliable")
         for weight, error, reliable in zip(table["weight"], errors, table["reliable"], strict=True)
     ]
-    # On a linear axis the contenders would share a quarter of it.
-    if table["log_bf"].min() < -4 * _DECISIVE_LOG_BF:
-        ax.set_xscale("symlog", linthresh=_DECISIVE_LOG_BF)
-        ax.xaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "−"))
+    _compress_far(ax, table["log_bf"])
     _draw_rows(ax, table.assign(caption=captions, is_far=False), "log_bf", "log_bf_mcse")
     ax.set_xlabel(f"log Bayes factor (bars: ±{N_ERRORS} mcse)")
     return ax
 
 
-def _new_panels(n_rows: int, n_panels: int) -> Array:
+def plot_inclusion(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot each term's log inclusion Bayes factor, with its error and its probabilities.
+
+    Bars span two standard errors. If some factor is overwhelming, the axis turns logarithmic beyond
+    5 nats, so that the others stay apart.
+
+    Parameters
+    ----------
+    result : Inclusion
+        What :func:`inclusion` returned.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    if not isinstance(table := getattr(result, "terms", None), pd.DataFrame):
+        raise EvidenceError("plot_inclusion needs what pymc_hybrid.inclusion returned.")
+    ax = ax or _new_panels(len(table) * _TERM_HEIGHT / _ROW_HEIGHT, 1)[0]
+    _compress_far(ax, table["log_bf"])
+    _draw_rows(ax, table.assign(caption="", is_far=False), "log_bf", "mcse", mark=0)
+    captions = [
+        f"{row.prior_probability:.2f} → "
+        + _probability(row.probability, row.probability * (1 - row.probability) * row.mcse)
+        + ("" if row.reliable else ", unreliable")
+        for row in table.itertuples()
+    ]
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(range(len(table)), captions)
+    right.tick_params(length=0)
+    ax.set_title("prior → posterior probability", loc="right", fontsize="medium")
+    ax.grid(axis="y", alpha=0.3)
+    ax.set_xlabel(f"log inclusion Bayes factor (bars: ±{N_ERRORS} mcse)")
+    return ax
+
+
+def _compress_far(ax: Axes, log_bf: pd.Series) -> None:
+    # On a linear axis the contenders would share a quarter of it.
+    if log_bf.abs().max() > 4 * _DECISIVE_LOG_BF:
+        ax.set_xscale("symlog", linthresh=_DECISIVE_LOG_BF)
+        ax.xaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "−"))
+
+
+def _new_panels(n_rows: float, n_panels: int) -> Array:
     """A panel that fits the rows and its axis, and below it maybe another, half a usual figure."""
     figure = new_figure()
     heights = [_ROW_HEIGHT * (n_rows + 2), figure.get_figheight() / 2][:n_panels]
@@ -128,9 +170,11 @@ def _new_panels(n_rows: int, n_panels: int) -> Array:
     return figure.subplots(n_panels, squeeze=False, height_ratios=heights)[:, 0]
 
 
-def _draw_rows(ax: Axes, table: pd.DataFrame, column: str, error_column: str) -> None:
+def _draw_rows(
+    ax: Axes, table: pd.DataFrame, column: str, error_column: str, mark: float | None = None
+) -> None:
     """Draw each row's ``caption`` and its value, or an arrow at the edge if it ``is_far``."""
-    across, first = ax.get_yaxis_transform(), table[column].iloc[0]
+    across, first = ax.get_yaxis_transform(), table[column].iloc[0] if mark is None else mark
     for y, (_, row) in enumerate(table.iterrows()):
         value, bar = row[column], N_ERRORS * row[error_column]
         style: dict[str, Any] = {"color": "C0" if row["reliable"] else "C1", "markersize": 7}
@@ -176,9 +220,9 @@ def _weight_errors(weights: Array, mcse: Array) -> Array:
 
 def _probability(weight: float, error: float) -> str:
     if weight < LEAST_PROBABILITY:
-        return f"probability < {LEAST_PROBABILITY}"
+        return f"< {LEAST_PROBABILITY}"
     if weight > 1 - LEAST_PROBABILITY:
-        return f"probability > {1 - LEAST_PROBABILITY}"
+        return f"> {1 - LEAST_PROBABILITY}"
     if error < LEAST_PROBABILITY / 2:
-        return f"probability {weight:.3f}"
-    return f"probability {with_error(weight, error)}"
+        return f"{weight:.3f}"
+    return with_error(weight, error)

@@ -1,4 +1,4 @@
-"""The evidence, or a Bayes factor, as a curve over the settings of a prior."""
+"""The evidence, or a Bayes factor, as a curve over a prior's settings or over the observations."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
 from pymc_hybrid.core.problem import Array, Provenance
-from pymc_hybrid.result.comparability import check_improper_priors, check_same_data
+from pymc_hybrid.result.comparability import check_improper_priors, check_order, check_same_data
 from pymc_hybrid.result.plots import PLAIN_TEXT, ink, new_figure, record_of
 from pymc_hybrid.result.printing import N_ERRORS, printable
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # Settings that span this ratio or more are read more easily on a logarithmic axis.
 _MIN_LOG_RANGE = 20
+# More markers than this run together.
+_MAX_MARKED = 60
 # Beyond e^±230 a Bayes factor cannot be labelled without overflow.
 _MAX_LABELLED_LOG_BF = 230
 
@@ -48,57 +50,101 @@ def plot_sensitivity(table: pd.DataFrame, *, against: Any = None, ax: Axes | Non
     EvidenceError
         If ``against`` is a model of other data, or a table of other settings.
     """
-    value, error, is_sound = _read_table(table, "table")
-    if against is not None:
-        other, other_error, is_other_sound = _read_against(against, table)
-        value, error = value - other, np.hypot(error, other_error)
-        is_sound = is_sound & is_other_sound
+    curve = _read_curve(table, against, "prior_sensitivity")
     ax = ax or new_figure().subplots()
-
     x, fitted = _lay_out_settings(ax, table)
-    order = np.argsort(x, kind="stable")
-    x, value, reach, is_sound = x[order], value[order], N_ERRORS * error[order], is_sound[order]
-    (line,) = ax.plot(x, value, marker="o", markersize=3, label=f"estimate ±{N_ERRORS} mcse")
-    ax.fill_between(x, value - reach, value + reach, color=line.get_color(), alpha=0.3, linewidth=0)
-    if not is_sound.all():
-        ax.plot(x[~is_sound], value[~is_sound], "x", color=ink(), markersize=9, label="unreliable")
+    _draw_curve(ax, x, *curve, is_ratio=against is not None)
     if fitted is not None:
         ax.axvline(fitted, color=ink(), linestyle="--", linewidth=1, label="fitted prior")
-    ax.ticklabel_format(axis="y", style="plain", useOffset=False)
-    ax.set_ylabel("log evidence" if against is None else "log Bayes factor")
-    if against is not None:
-        ax.axhline(0, color=ink(), linewidth=0.6, alpha=0.6)
-        _label_factors(ax)
     ax.legend()
     return ax
 
 
-def _read_table(table: Any, argument: str) -> list[Array]:
+def plot_sequential(table: pd.DataFrame, *, against: Any = None, ax: Axes | None = None) -> Axes:
+    """Plot the log evidence as the observations come in, with a band of two standard errors.
+
+    A cross marks each unreliable row.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What :func:`sequential` returned.
+    against : DataFrame, optional
+        A second model's table for the same looks, over which to plot the log Bayes factor.
+    ax : matplotlib Axes, optional
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    EvidenceError
+        If ``against`` is a table of other data, or of other looks.
+    """
+    if against is not None:
+        _read_table(against, "against", "sequential")  # One result holds for no earlier look.
+    curve = _read_curve(table, against, "sequential")
+    ax = ax or new_figure().subplots()
+    _draw_curve(ax, table.index.to_numpy(), *curve, is_ratio=against is not None)
+    ax.set_xlabel("number of observations")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax
+
+
+def _draw_curve(
+    ax: Axes, x: Array, value: Array, error: Array, is_sound: Array, *, is_ratio: bool
+) -> None:
+    order, marker = np.argsort(x, kind="stable"), "o" if len(x) <= _MAX_MARKED else ""
+    x, value, reach, is_sound = x[order], value[order], N_ERRORS * error[order], is_sound[order]
+    (line,) = ax.plot(x, value, marker=marker, markersize=3, label=f"estimate ±{N_ERRORS} mcse")
+    ax.fill_between(x, value - reach, value + reach, color=line.get_color(), alpha=0.3, linewidth=0)
+    if not is_sound.all():
+        ax.plot(x[~is_sound], value[~is_sound], "x", color=ink(), markersize=9, label="unreliable")
+    ax.ticklabel_format(axis="y", style="plain", useOffset=False)
+    ax.set_ylabel("log Bayes factor" if is_ratio else "log evidence")
+    if is_ratio:
+        ax.axhline(0, color=ink(), linewidth=0.6, alpha=0.6)
+        _label_factors(ax)
+
+
+def _read_table(table: Any, argument: str, source: str) -> list[Array]:
     needed = ["log_evidence", "mcse", "reliable"]
     is_table = isinstance(table, pd.DataFrame) and not table.empty and {*needed} <= {*table.columns}
     if not is_table or "rank" in table.columns:
-        raise EvidenceError(f"`{argument}` must be the table that prior_sensitivity returns.")
+        raise EvidenceError(f"`{argument}` must be the table that {source} returns.")
     return [table[column].to_numpy() for column in needed]
 
 
-def _read_against(against: Any, table: pd.DataFrame) -> tuple[Array, Array, Array]:
-    """Return the other model's log evidence, error and verdict, for all rows or for each."""
+def _read_curve(table: pd.DataFrame, against: Any, source: str) -> tuple[Array, Array, Array]:
+    """Return each row's log evidence or log Bayes factor, its error and its verdict."""
+    value, error, is_sound = _read_table(table, "table", source)
+    if against is None:
+        return value, error, is_sound
     if not isinstance(against, pd.DataFrame):
         record = record_of(against)
         against = record.tabulate().fillna({"mcse": 0}).iloc[[0] * len(table)].set_axis(table.index)
         against.attrs["provenance"] = vars(record.provenance)
-    value, error, is_sound = _read_table(against, "against")
+    other, other_error, is_other_sound = _read_table(against, "against", source)
     if not against.index.equals(table.index):
+        same = "`looks`" if source == "sequential" else "`scales` or `data`"
         raise EvidenceError(
-            "The two tables have different settings. Compute both with the same `scales` or `data`."
+            f"The two tables have different settings. Compute both with the same {same}."
         )
     # A table that was read back from a file has no provenance.
     both = {"table": table.attrs.get("provenance"), "against": against.attrs.get("provenance")}
     known = {name: Provenance(**each) for name, each in both.items() if each}
     doubts = check_same_data(known) | check_improper_priors(known, {})
+    if source == "sequential" and check_order(known):
+        raise EvidenceError(
+            "The two tables have the observations in different orders, so their looks are at "
+            "different data. Fit both models to the rows in one order."
+        )
     for finding in doubts:
         warnings.warn(finding.message, EvidenceWarning, stacklevel=3)
-    return value, error, is_sound & (not doubts)
+    return value - other, np.hypot(error, other_error), is_sound & is_other_sound & (not doubts)
 
 
 def _lay_out_settings(ax: Axes, table: pd.DataFrame) -> tuple[Array, float | None]:

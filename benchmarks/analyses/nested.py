@@ -1,13 +1,6 @@
-"""Errors and cost of prior_sensitivity, restrict and inclusion. `python -m benchmarks.analyses`
+"""Other priors, nested models, and every submodel of ten terms."""
 
-Every fit is 4 × 1,000 draws of NUTS. Cost is CPU time on one core, as a multiple of that of
-`compute_log_evidence` on a fresh copy of the same model.
-"""
-
-import time
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -21,13 +14,14 @@ from sklearn.datasets import load_diabetes
 
 import pymc_hybrid as pmh
 from benchmarks import nested_truths as truths
+from benchmarks.analyses.bench import Bench, Build
 from benchmarks.disk import kept
 from benchmarks.real_cases import REAL_CASES
-from benchmarks.runs import make_parser
-from benchmarks.tables import MISSING, number, print_table
+from benchmarks.tables import MISSING, number
 
 SCALES = np.geomspace(0.01, 100, 25)
 NOISE = 0.3
+LEVELS = np.array([-0.8, 0.1, 0.6, 0.2])
 MEANS = {
     "far_mean": np.array([2.5]),  # 8 posterior standard deviations from 0
     "near_mean": np.array([0.1]),
@@ -70,6 +64,10 @@ def build(name: str, data: Path) -> pm.Model:
     with pm.Model() as model:
         if name in MEANS:
             pm.Normal("y", pm.Normal("mu", shape=len(MEANS[name])), NOISE, observed=MEANS[name])
+        elif name == "factor":
+            pm.Normal("y", pm.ZeroSumNormal("g", shape=4), NOISE, observed=LEVELS)
+        elif name == "proportions":
+            pm.Binomial("y", 40, pm.Beta("p", 2, 2, shape=2), observed=[12, 19])
         elif name == "radiata_both":
             table = pd.read_csv(data / "radiata.csv")
             tau = pm.Gamma("tau", 3, 180_000)
@@ -88,49 +86,14 @@ def build(name: str, data: Path) -> pm.Model:
     return model
 
 
-@dataclass(frozen=True)
-class Bench:
-    data: Path
-    results: Path
-    replications: int
+def case(bench: Bench, name: str) -> tuple[str, Build]:
+    return name, partial(build, name, bench.data)
 
-    def fit(self, name: str) -> Any:
-        def sample() -> Any:
-            with build(name, self.data):
-                return pm.sample(chains=4, cores=1, random_seed=1, progressbar=False)
 
-        folder = self.results / "fits" / f"pymc-{pm.__version__}"
-        return kept(folder / f"analyses-{name}.pickle", sample)
-
-    def run(self, name: str, analysis: Callable[..., Any]) -> tuple[list[Any], str]:
-        """Return the result for each seed, and the median cost."""
-        fit, results, costs = self.fit(name), [], []
-        ordinary = partial(pmh.compute_log_evidence, extend_inferencedata=False)
-        for seed in range(self.replications):
-            options = {
-                "allow_improper": True,
-                "cores": 1,
-                "random_seed": seed,
-                "progressbar": False,
-            }
-            seconds = []
-            for call in (ordinary, analysis):
-                model, start = build(name, self.data), time.process_time()
-                result = call(fit, model=model, **options)
-                seconds.append(time.process_time() - start)
-            results.append(result)
-            costs.append(seconds[1] / seconds[0])
-        return results, number(float(np.median(costs)))
-
-    def restriction(self, title: str, name: str, exact: float, **options: Any) -> dict[str, str]:
-        results, cost = self.run(name, partial(pmh.restrict, **options))
-        return {
-            "Case": title,
-            "Largest error": number(max(abs(each.log_evidence - exact) for each in results)),
-            "Largest mcse": number(max(each.mcse for each in results)),
-            "Flagged": str(sum(not each.reliable for each in results)),
-            "Calls": cost,
-        }
+def restriction(
+    bench: Bench, title: str, name: str, exact: float, **options: Any
+) -> dict[str, str]:
+    return {"Case": title} | bench.restriction(*case(bench, name), exact, **options)
 
 
 def sensitivity(bench: Bench) -> Iterator[dict[str, str]]:
@@ -143,7 +106,7 @@ def sensitivity(bench: Bench) -> Iterator[dict[str, str]]:
         ("Eight schools, centred", "schools_centred", "tau", schools),
     ):  # fmt: skip
         tables, cost = bench.run(
-            name, partial(pmh.prior_sensitivity, var_names=variable, scales=SCALES)
+            *case(bench, name), partial(pmh.prior_sensitivity, var_names=variable, scales=SCALES)
         )
         rows = pd.concat(tables)
         yield {
@@ -159,7 +122,7 @@ def sensitivity(bench: Bench) -> Iterator[dict[str, str]]:
 def savage_dickey(bench: Bench, name: str) -> float:
     """ArviZ's log Bayes factor for the null, from kernel densities of 4,000 draws of each side."""
     variable, index, prior = MARGINALS[name]
-    posterior = bench.fit(name).posterior[variable].to_numpy()
+    posterior = bench.fit(*case(bench, name)).posterior[variable].to_numpy()
     draws = {
         "posterior": {"x": posterior if index is None else posterior[..., index]},
         "prior": {"x": prior.rvs((4, 1000), random_state=0)},
@@ -174,7 +137,7 @@ def point_nulls(bench: Bench) -> Iterator[dict[str, str]]:
     spreads = [NOISE, np.hypot(1, NOISE)]
     known["far_null"], known["far_mean"] = stats.norm.logpdf(MEANS["far_mean"], 0, spreads)
     for title, (name, null, fixed) in NULLS.items():
-        row = bench.restriction(title, name, known[null], fixed={fixed: 0})
+        row = restriction(bench, title, name, known[null], fixed={fixed: 0})
         error = MISSING
         if name in MARGINALS:
             try:
@@ -193,12 +156,12 @@ def regions(bench: Bench) -> Iterator[dict[str, str]]:
         return stats.norm.logpdf(y, 0, np.hypot(1, NOISE)).sum(), y * (spread / NOISE) ** 2
 
     exact = REAL_CASES["sleep_positive"].log_evidence
-    yield bench.restriction("Sleep, δ > 0", "sleep_effect", exact, where=lambda p: p["delta"] > 0)
+    yield restriction(bench, "Sleep, δ > 0", "sleep_effect", exact, where=lambda p: p["delta"] > 0)
     for name, verdict in (("rising_means", "agree"), ("falling_means", "disagree")):
         log_evidence, centres = whole(name)
         exact = log_evidence + truths.log_chance_of_order(centres, spread) + special.gammaln(11)
         title = f"An order of 10 means; the data {verdict}"
-        yield bench.restriction(title, name, exact, where=lambda p: (np.diff(p["mu"]) > 0).all(1))
+        yield restriction(bench, title, name, exact, where=lambda p: (np.diff(p["mu"]) > 0).all(1))
     log_evidence, (centre,) = whole("near_mean")
     posterior, prior = stats.norm(centre, spread), stats.norm()
     for title, where, log_mass in (
@@ -208,7 +171,22 @@ def regions(bench: Bench) -> Iterator[dict[str, str]]:
         ("An interval of width 1e-12", lambda p: abs(p["mu"][:, 0]) < 5e-13, lambda d: d.logpdf(0)),
     ):  # fmt: skip
         exact = log_evidence + log_mass(posterior) - log_mass(prior)
-        yield bench.restriction(title, "near_mean", exact, where=where)
+        yield restriction(bench, title, "near_mean", exact, where=where)
+
+
+def equalities(bench: Bench) -> Iterator[dict[str, str]]:
+    x, y = diabetes()
+    exact = truths.linear(np.c_[x[:, :3], x[:, 3:6].sum(axis=1) / 3**0.5, x[:, 6:]], y)
+    equal = [["beta[2]", "beta[3]", "beta[4]"]]
+    yield restriction(bench, "Three of ten slopes", "linear", exact, equal=equal)
+    tied = np.linalg.svd([[1, 1, 1, 1], [0, 1, -1, 0]])[2][2:]
+    exact = stats.multivariate_normal.logpdf(LEVELS, cov=tied.T @ tied + NOISE**2 * np.eye(4))
+    title = "Two levels of a factor that sums to zero"
+    yield restriction(bench, title, "factor", exact, equal=[["g[1]", "g[2]"]])
+    # Two Beta(2, 2) priors become one Beta(3, 3).
+    exact = special.betaln(3 + 31, 3 + 49) - special.betaln(3, 3)
+    exact += np.log(special.comb(40, [12, 19])).sum()
+    yield restriction(bench, "Two proportions", "proportions", exact, equal=[["p[0]", "p[1]"]])
 
 
 def inclusion(bench: Bench) -> Iterator[dict[str, str]]:
@@ -217,7 +195,7 @@ def inclusion(bench: Bench) -> Iterator[dict[str, str]]:
         ("linear", partial(truths.linear, y=y)),
         ("logistic", partial(truths.logistic, y=1.0 * (y > 0))),
     ):
-        results, cost = bench.run(name, partial(pmh.inclusion, terms="beta"))
+        results, cost = bench.run(*case(bench, name), partial(pmh.inclusion, terms="beta"))
         is_in = results[0].included
 
         def solve_all(solve: Any = solve, is_in: pd.DataFrame = is_in) -> dict[str, float]:
@@ -239,26 +217,3 @@ def inclusion(bench: Bench) -> Iterator[dict[str, str]]:
             "Flagged": str(sum((~r.models["reliable"]).sum() for r in results)),
             "Calls": cost,
         }
-
-
-TABLES = {
-    "sensitivity": (sensitivity, "25 scales from 0.01 to 100. Errors are in nats."),
-    "nulls": (point_nulls, "Errors are in nats."),
-    "regions": (regions, "Errors are in nats."),
-    "inclusion": (inclusion, "The largest errors over 1,024 submodels."),
-}
-
-
-def main() -> None:
-    options = make_parser(__doc__, replications=3).parse_args()
-    bench = Bench(options.data, options.results, options.replications)
-    warnings.simplefilter("ignore")
-    # The first call pays for imports and for PyTensor's caches.
-    Bench(options.data, options.results, 1).run("near_mean", partial(pmh.restrict, fixed={"mu": 0}))
-    for name in options.cases or TABLES:
-        measure, caption = TABLES[name]
-        print_table(name.capitalize(), caption, list(measure(bench)))
-
-
-if __name__ == "__main__":
-    main()

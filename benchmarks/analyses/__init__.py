@@ -1,0 +1,1 @@
+"""Errors and cost of the analyses of one fit."""
