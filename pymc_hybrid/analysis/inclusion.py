@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, logsumexp, softmax
 
 from pymc_hybrid.analysis.comparison import rank_models
-from pymc_hybrid.analysis.model_search import Weighing, log_sides, search, shares_of_odds
+from pymc_hybrid.analysis.model_search import Weighing, is_rough, log_sides, search, shares_of_odds
 from pymc_hybrid.analysis.model_space import ModelSpace
 from pymc_hybrid.analysis.resampling import as_fit, read_draws, warn_if_few
 from pymc_hybrid.analysis.study import Solved, Study, open_study, warn_of_rows
@@ -25,15 +25,11 @@ from pymc_hybrid.core.errors import EvidenceWarning
 from pymc_hybrid.core.estimate import Estimate
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.options import RandomSeed
 
 # A flagged submodel with less than this share of its side of a Bayes factor could be wrong by
 # several nats and not move it.
 NEGLIGIBLE_SHARE = 1e-5
-# A search's error may be this share of large log odds, which changes no reading of them, up to so
-# many nats, beyond which it is itself a guess.
-MAX_RELATIVE_ERROR, MAX_SEARCH_ERROR = 0.05, 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,7 +148,7 @@ def inclusion(
             {t.name: t.needs for t in chosen}, prior_inclusion, matched=bool(matched)
         )
         weighing = _weigh(study, submodels := Submodels(study, chosen, space))
-        table, is_rough = _tabulate_terms(submodels, weighing)
+        table = _tabulate_terms(submodels, weighing)
         models = _tabulate_models(submodels, weighing)
         findings = [row.findings for row in submodels.rows]
         if n_draws:
@@ -162,9 +158,9 @@ def inclusion(
             values, n_effective = submodels.draw(indices, shown_names(study.fit, idata), rng)
             fit = as_fit(study, values, averaged)[0]
     warn_of_rows(submodels.labels, findings)
-    if is_rough.any():
+    if rough := list(table.index[is_rough(weighing.log_odds, weighing.error)]):
         warnings.warn(
-            f"The search left the Bayes factors of {list(table.index[is_rough])} rough. Lower "
+            f"The search left the Bayes factors of {rough} rough. Lower "
             "target_mcse or raise max_seconds, or leave out of `terms` those that are in no doubt.",
             EvidenceWarning,
             stacklevel=2,
@@ -204,22 +200,20 @@ def _errors(submodels: Submodels, shares: Array) -> tuple[Array, Array]:
     return np.sqrt(own + (shared**2).sum(axis=1)), doubt < NEGLIGIBLE_SHARE
 
 
-def _tabulate_terms(submodels: Submodels, weighing: Weighing) -> tuple[pd.DataFrame, Array]:
-    """Also return which terms a search left too rough."""
+def _tabulate_terms(submodels: Submodels, weighing: Weighing) -> pd.DataFrame:
     space, log_odds = submodels.space, weighing.log_odds
     mcse, is_sound = _errors(submodels, shares_of_odds(space, submodels.is_in, weighing.log_mass))
     mcse, prior = np.hypot(mcse, weighing.error), space.prior_log_odds()
-    limit = np.fmin(Settings.max_mcse + MAX_RELATIVE_ERROR * np.abs(log_odds), MAX_SEARCH_ERROR)
-    is_rough = ~(weighing.error <= limit)
+    is_sound &= ~is_rough(log_odds, weighing.error) & np.isfinite(log_odds)
     columns = {
         "prior_probability": expit(prior),
         "probability": expit(log_odds),
         "log_bf": log_odds - prior,
         "mcse": mcse,
-        "reliable": is_sound & ~is_rough & np.isfinite(log_odds),
+        "reliable": is_sound,
         "probability_mcse": expit(log_odds) * expit(-log_odds) * mcse,
     }
-    return pd.DataFrame(columns, index=pd.Index(space.names, name="term")), is_rough
+    return pd.DataFrame(columns, index=pd.Index(space.names, name="term"))
 
 
 def _tabulate_models(submodels: Submodels, weighing: Weighing) -> pd.DataFrame:

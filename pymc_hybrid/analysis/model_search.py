@@ -21,9 +21,9 @@ from pymc_hybrid.sampling.weighted import N_REPLICATES, summarise
 # Each round computes a new model for every chain, and refits the surrogate.
 N_CHAINS, N_ROUNDS = 256, 4
 # Sweeps over the terms: to settle after a change of target, and to give the odds to about 0.003.
-N_SETTLING, N_KEPT = 15, 256
+N_SETTLING, N_KEPT = 15, 384
 # The chains follow this power of the surrogate, so that they visit what it underrates.
-POWER = 0.85
+POWER = 0.9
 # Models within so many nats of the best on some side are those that the surrogate must get right.
 REACH = 4.0
 # The variance of the surrogate's misfit, over that of an interaction of two terms.
@@ -31,6 +31,9 @@ RIDGE = 0.1
 # At the default target, the sample stops doubling once so many models have been computed. That is
 # a few dozen ordinary calls' worth.
 USUAL_MODELS = 2200
+# The error may be this share of large log odds, which changes no reading of them, up to so many
+# nats, beyond which it is itself a guess.
+MAX_RELATIVE_ERROR, MAX_ERROR = 0.05, 0.5
 
 
 class Weighing(NamedTuple):
@@ -39,6 +42,11 @@ class Weighing(NamedTuple):
     error: Array  # Of the log odds, from the choice of models alone.
     log_total: float  # The evidence, averaged over the prior of the models.
     total_error: float = 0.0
+
+
+def is_rough(log_odds: Array, error: Array) -> Array:
+    limit = np.fmin(Settings.max_mcse + MAX_RELATIVE_ERROR * np.abs(log_odds), MAX_ERROR)
+    return ~(error <= limit)
 
 
 def log_sides(space: ModelSpace, is_in: Array, log_mass: Array) -> Array:
@@ -112,12 +120,11 @@ class Chains:
             self._log_sides += np.where(np.isfinite(change), change - np.median(change), -2)
 
     def log_density(self, is_in: Array) -> Array:
-        # The root of a sum of squares gives the least sum of variances.
-        lifts = np.where(self._space.sides(is_in), -2 * self._log_sides[:, None], -np.inf)
-        umbrella = np.logaddexp(
-            log_sum_exp(np.hstack([*lifts]), axis=1), -2 * self._log_sides.max()
-        )
-        return self._tempered(is_in) + umbrella / 2
+        # A model is lifted as far as the rarest side that it is on. The usual models are lifted
+        # alike, to weigh as much as the rare sides of half the terms.
+        lifts = self._space.sides(is_in) * (self._log_sides.max() - self._log_sides)[:, None]
+        least = np.log(is_in.shape[1] / 2)
+        return self._tempered(is_in) + np.maximum(*lifts).max(axis=1, initial=least)
 
     def run(self, n_sweeps: int) -> list[Array]:
         """Return the models after each sweep. A term flips with some that can stand in for it."""
@@ -181,7 +188,8 @@ def search(
         error[~np.isfinite(change)] = np.inf
         # Aim at the target in each probability, and at ten times it in the odds of a certain term.
         is_met = (np.maximum(expit(found) * expit(-found), 0.1) * error <= target_mcse).all()
-        if is_met or len(known) >= most or 2 * n_models > len(visited) or is_late():
+        is_spent = len(known) >= most * (1 + is_rough(found, error).any())
+        if is_met or is_spent or 2 * n_models > len(visited) or is_late():
             break
         n_models *= 2
 

@@ -22,6 +22,8 @@ from pymc_hybrid.sampling.weighted import N_REPLICATES, Control, Summary, heavy_
 
 # Most models are near a solved one, and need no more points than this.
 FIRST_BATCH = 512
+# An error as large as this takes only a quarter of them.
+ROUGH_ERROR = 0.03
 # Beyond so many points × coordinates, within these limits on points, solving the model in full is
 # the cheaper way.
 MAX_VALUES, POINT_LIMITS = 800_000, (8192, 32_768)
@@ -127,9 +129,10 @@ class Reweighter:
         sides: list[tuple[Array, Array]] = []
         summaries: dict[int, Summary] = {}
         errors = [source.mcse for source in self._sources]
+        first = FIRST_BATCH // (4 if wanted(np.zeros(len(rows))).min() >= ROUGH_ERROR else 1)
         with np.errstate(all="ignore"):
             while len(rows) and not (n_points and budget.is_late):
-                n_new = min(max(3 * n_points, FIRST_BATCH), most)
+                n_new = min(3 * n_points or first, most)
                 n_points, new = n_points + n_new, self._weigh(rows, n_new)
                 sides = [_joined(*pair) for pair in zip(sides, new, strict=True)] if sides else new
                 self._peaks[rows] = sides[0][0].max(axis=(1, 2))
