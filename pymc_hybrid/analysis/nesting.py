@@ -56,7 +56,7 @@ class Nested:
         self._study, fit = study, study.fit
         self._fixed = {} if fixed is None else fixing.read_fixed(fit, fixed)
         edit = ties.tie(fit, () if equal is None else equal, self._fixed)
-        self.is_whole = not (self._fixed or edit.ties or where)
+        self.is_whole, self.has_region = not (self._fixed or edit.ties or where), bool(where)
         self.variant = fit.original
         if self._fixed or edit.ties or priors:
             edit, prune = edit | priors if priors else edit, not (where or edit.ties)

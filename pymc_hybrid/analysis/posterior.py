@@ -54,10 +54,13 @@ class Posterior:
     # From the problem's points to the model's, if it was posed in other coordinates.
     lift: Callable[[Array], Array] = lambda points: points
 
-    def complete(self, position: Array, rng: np.random.Generator) -> Array:
+    def complete(
+        self, position: Array, rng: np.random.Generator, *, with_latents: bool = True
+    ) -> Array:
         """Return the model's whole points. That is owed however little of the budget is left."""
         assert self.solved.sampler is not None
-        return self.lift(self.solved.sampler.integrand.within(Budget()).complete(position, rng))
+        integrand = self.solved.sampler.integrand.within(Budget())
+        return self.lift(integrand.complete(position, rng, with_latents=with_latents))
 
     def grow(self, study: Study, n_points: float) -> None:
         """Enlarge the sample, on a budget of its own, as far as its positions are kept."""

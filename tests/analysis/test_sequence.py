@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
-from scipy.special import gammaln
+from scipy.special import gammaln, logsumexp, softmax
 
 import pymc_hybrid as pmh
 from benchmarks import nested_truths
@@ -74,6 +74,24 @@ def test_groups_that_come_in_one_after_another():
     table = pmh.sequential(fit, model=model, **QUIETLY)
     exact = nested_truths.running_intercepts(group, Y[:12])
     np.testing.assert_allclose(table["log_evidence"], exact, atol=0.02)
+
+
+@pytest.mark.slow
+def test_discrete_variables_are_summed_out_at_every_look():
+    rates, counts = np.arange(1, 7), np.random.default_rng(0).poisson(3.5, 30)
+    with pm.Model() as model:
+        pm.Poisson("y", pm.DiscreteUniform("rate", 1, 6), observed=counts)
+    running = stats.poisson.logpmf(counts[:, None], rates).cumsum(axis=0) - np.log(6)
+    fit = fit_of({"rate": np.random.default_rng(0).choice(rates, 400, p=softmax(running[-1]))})
+    table = pmh.sequential(fit, model=model, **QUIETLY)
+    np.testing.assert_allclose(table["log_evidence"], logsumexp(running, axis=1), atol=0.015)
+
+
+@pytest.mark.slow
+def test_out_of_time_every_look_is_rough_and_says_so():
+    with pytest.warns(pmh.EvidenceWarning, match="max_seconds"):
+        table = pmh.sequential(FIT, max_seconds=1e-9, **of_mean())
+    assert (abs(table["log_evidence"] - OF_EFFECT) < 4 * table["mcse"]).all()
 
 
 @pytest.mark.slow

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.replace import graph_replace
@@ -11,13 +13,16 @@ from pytensor.graph.replace import graph_replace
 from pymc_hybrid.core.chains import thin
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.numerics import BATCH_ELEMENTS, evenly, in_batches
-from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.problem import Array, Problem
 from pymc_hybrid.model.consistency import observed_values
+from pymc_hybrid.model.density import build_density
 from pymc_hybrid.model.draws import N_PROBES, confirms
 from pymc_hybrid.model.editing.variants import USUAL_POINTS, Edit, Edited, Fit, Variant
 from pymc_hybrid.model.evaluation.graphs import as_tensor, stabilise, typed_like
 from pymc_hybrid.model.evaluation.program import Function
 from pymc_hybrid.model.layout import reader, take
+from pymc_hybrid.model.model_graphs import ModelGraphs
+from pymc_hybrid.model.structure.reader import structure_reader
 
 # The data are changed after so many of the observations, to see that no earlier term follows.
 N_TRIED_CUTS = 3
@@ -75,12 +80,32 @@ def count_observations(fit: Fit) -> int:
 
 def shortened(variant: Variant, n_kept: int, n_all: int) -> Variant:
     """The same coordinates, with the terms of the first observations alone."""
+    return variant.changed(_first(variant.fit, np.arange(n_all) < n_kept))
 
-    def first(term: Variable, edited: Edited) -> Variable:
-        is_kept = np.arange(n_all) < n_kept
-        return pt.where(is_kept.reshape(-1, *[1] * (term.ndim - 1)), term, 0)
 
-    return variant.changed(Edit(terms={rv.name: first for rv in variant.fit.model.observed_RVs}))
+def at_any_look(variant: Variant, problem: Problem, draws: Array, n_all: int) -> Problem:
+    """The variant's problem with one more coordinate, the number of observations."""
+    look = pm.Flat.dist().astype("float64")
+    look.name = "__look__"
+    model = variant.changed(_first(variant.fit, np.arange(n_all) < look), look).edited.model
+    graphs = ModelGraphs(model, variant.fit.options["compile_kwargs"] or {})
+    return Problem(
+        density=build_density(graphs, draws),
+        draws=draws[None],
+        bounds=np.vstack([problem.bounds, [-np.inf, np.inf]]),
+        discrete=np.r_[problem.discrete, False],
+        names=(*problem.names, look.name),
+        transforms=(*problem.transforms, ""),
+        structure=structure_reader(model, graphs, draws),
+    )
+
+
+def _first(fit: Fit, is_kept: Any) -> Edit:
+    def masked(term: Variable, edited: Edited) -> Variable:
+        (mask,) = edited.model.replace_rvs_by_values([pt.as_tensor(is_kept)])
+        return pt.where(pt.shape_padright(mask, term.ndim - 1), term, 0)
+
+    return Edit(terms={rv.name: masked for rv in fit.model.observed_RVs})
 
 
 def running_likelihood(variant: Variant) -> Callable[[Array, Array], Array]:
@@ -93,7 +118,8 @@ def running_likelihood(variant: Variant) -> Callable[[Array, Array], Array]:
     function.n_points = USUAL_POINTS
 
     def at(looks: Array, points: Array) -> Array:
-        return function(*take(blocks, points))[0].cumsum(axis=1)[:, looks - 1]
+        found = function(*take(blocks, points))[0].cumsum(axis=1)[:, looks - 1]
+        return np.where(np.isfinite(found), found, -np.inf)
 
     size = max(BATCH_ELEMENTS // function.shapes[0][0], 1)
     at(np.ones(1, int), variant.fit.draws[[0, -1]][:, variant.columns])  # Planned at valid points.

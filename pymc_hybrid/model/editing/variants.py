@@ -279,10 +279,11 @@ class Variant:
         """Each named variable as the user's posterior shows it."""
         return uncentred(self.fit.backend, self.edited.variables)
 
-    def changed(self, edit: Edit) -> "Variant":
-        """This model with a further edit, and the same coordinates."""
+    def changed(self, edit: Edit, setting: Variable | None = None) -> "Variant":
+        """This model with a further edit. It has the same coordinates, and then any ``setting``."""
         gone = {rv.name for rv in self.fit.model.free_RVs} - self.edited.model.named_vars.keys()
-        return self.fit.edit(self.edit | edit, without=gone)
+        edit = self.edit | edit
+        return Variant(self.fit, edit, rebuild(self.fit.model, edit, without=gone, setting=setting))
 
     def reader(self, variable: Variable) -> Callable[[Array], Array]:
         read = reader(self.edited.model, self.graphs.blocks, [variable], USUAL_POINTS)
