@@ -20,16 +20,17 @@ import pymc_hybrid as pmh
 from benchmarks.disk import kept
 from benchmarks.fits import real_fit
 from benchmarks.modes.fits import n_gradients, nuts_fit
-from benchmarks.modes.landscapes import landscapes
+from benchmarks.modes.landscapes import BROAD_PERIODS, landscapes, orbit
 from benchmarks.modes.models import Trap, traps
 from benchmarks.modes.peers import PEERS, is_installed, run_peer
+from benchmarks.modes.planets import scan_periods, simulate
 from benchmarks.real_cases import REAL_CASES
 from benchmarks.runs import chosen, make_parser
 from benchmarks.tables import MISSING, geometric_mean, number, print_table, rms, title
 from benchmarks.trials import REAL_NAMES
 
 WITHOUT_PEERS = ("planet_narrow", "second_planet", "shells_2")
-N_TIMINGS = 5
+N_TIMINGS, N_PLANETS = 5, 20
 
 
 def call(fit: Any, model: pm.Model, seed: int, **options: Any) -> dict[str, Any]:
@@ -121,6 +122,23 @@ def _cell(error: float, evaluations: float) -> str:
     return f"{'unfinished' if np.isnan(error) else number(error)} ({number(evaluations)})"
 
 
+def planets(options: Namespace) -> Iterator[dict[str, str]]:
+    outcomes: dict[str, list[pd.DataFrame]] = {"auto": [], "thorough": []}
+    once = Namespace(**vars(options) | {"replications": 1})
+    for seed in range(options.first_planet, options.first_planet + N_PLANETS):
+        data, name = simulate(options.data, seed), f"simulated_planet_{seed}"
+        path = options.results / "references" / f"{name}.pickle"
+        truth = kept(path, partial(scan_periods, data)).log_evidence
+        trap = Trap(orbit(data, BROAD_PERIODS, truth).model(), truth)
+        for search, found in outcomes.items():
+            found.append(runs_of(name, trap, search, once))
+    for search, found in outcomes.items():
+        runs = pd.concat(found)
+        is_wrong = runs["error"].abs() > 0.05
+        wrong = {"Off by 0.05": is_wrong.sum(), "Unflagged": (is_wrong & runs["reliable"]).sum()}
+        yield {"Search": search} | {k: str(n) for k, n in wrong.items()} | summary(runs)
+
+
 def overhead(options: Namespace) -> Iterator[dict[str, str]]:
     ratios = []
     for name in chosen(REAL_NAMES, options):
@@ -141,6 +159,7 @@ def overhead(options: Namespace) -> Iterator[dict[str, str]]:
 SECTIONS = {
     "models": (models, "Errors are in nats. The other figures are medians."),
     "peers": (peers, "Our RMSE or a peer's one error, with the evaluations in brackets."),
+    "planets": (planets, "One fit for each simulated planet, against a dense scan of its period."),
     "overhead": (overhead, "The default call on a new model, against that with no search."),
 }
 
@@ -150,6 +169,7 @@ def main() -> None:
     parser.add_argument("--sections", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
     parser.add_argument("--peer-seconds", type=float, default=60, help="CPU time for each run")
     parser.add_argument("--peers-only", action="store_true")
+    parser.add_argument("--first-planet", type=int, default=0, help="the first simulation's seed")
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     for name in options.sections:

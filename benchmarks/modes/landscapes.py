@@ -15,6 +15,7 @@ from scipy import integrate, special
 from pymc_hybrid.core.problem import Array
 
 LOG_2PI = np.log(2 * np.pi)
+BROAD_PERIODS = (1.25, 10_000)
 
 
 class Landscape(NamedTuple):
@@ -111,34 +112,38 @@ def two_sinusoids(seed: int = 0, amplitudes: tuple[float, float] = (1.5, 1.0)) -
     )
 
 
-def planet(folder: Path, is_broad: bool, data_set: int = 1) -> Landscape:
-    """One Keplerian orbit in one of the first two data sets of Nelson et al. (2020).
+def kepler(mean_anomaly: Any, quantile: Any, xp: Any) -> tuple[Any, Any]:
+    """The velocity curve's two parts, which cos ω and sin ω weigh. ``quantile`` is that of e."""
+    e = 0.2 * xp.sqrt(-2 * xp.log1p(quantile * np.expm1(-12.5)))
+    anomaly = mean_anomaly + e * xp.sin(mean_anomaly)
+    for _ in range(3):
+        anomaly -= (anomaly - e * xp.sin(anomaly) - mean_anomaly) / (1 - e * xp.cos(anomaly))
+    cos, sin = xp.cos(anomaly), xp.sqrt(1 - e**2) * xp.sin(anomaly)
+    return (cos - e) / (1 - e * cos) + e, -sin / (1 - e * cos)
 
-    The true values are by adaptive importance sampling, with an error of 0.007.
-    """
-    data = pd.read_csv(folder / f"velocities_{data_set}.csv")
-    day, lag = data["day"].to_numpy(), np.subtract.outer(*[data["day"].to_numpy()] * 2)
+
+def stellar_noise(data: pd.DataFrame) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of the velocities' covariance, without the jitter."""
+    lag = np.subtract.outer(*[data["day"].to_numpy()] * 2)
     activity = 3 * np.exp(-(np.sin(np.pi * lag / 20) ** 2 / 0.25 + lag**2 / 2500) / 2)
-    variances, basis = np.linalg.eigh(activity + np.diag(data["error"] ** 2))
-    velocities = data["velocity"].to_numpy()
+    return np.linalg.eigh(activity + np.diag(data["error"] ** 2))
+
+
+def orbit(data: pd.DataFrame, periods: tuple[float, float], truth: float) -> Landscape:
+    day, velocities = data["day"].to_numpy(), data["velocity"].to_numpy()
+    variances, basis = stellar_noise(data)
 
     def log_likelihood(x: Any, xp: Any) -> Any:
         log_period, log_size, quantile, omega, phase, log_jitter, offset = (
             x[..., k, None] for k in range(7)
         )
-        e = 0.2 * xp.sqrt(-2 * xp.log1p(quantile * np.expm1(-12.5)))
-        mean_anomaly = 2 * np.pi * day * xp.exp(-log_period) + phase
-        anomaly = mean_anomaly + e * xp.sin(mean_anomaly)
-        for _ in range(3):
-            anomaly -= (anomaly - e * xp.sin(anomaly) - mean_anomaly) / (1 - e * xp.cos(anomaly))
-        cos, sin = xp.cos(anomaly), xp.sqrt(1 - e**2) * xp.sin(anomaly)
-        orbit = ((cos - e) * xp.cos(omega) - sin * xp.sin(omega)) / (1 - e * cos)
-        mean = offset + xp.expm1(log_size) * (orbit + e * xp.cos(omega))
+        first, second = kepler(2 * np.pi * day * xp.exp(-log_period) + phase, quantile, xp)
+        mean = offset + xp.expm1(log_size) * (first * xp.cos(omega) + second * xp.sin(omega))
         total = variances + xp.expm1(log_jitter) ** 2
         return -(((velocities - mean) @ basis) ** 2 / total + xp.log(total) + LOG_2PI).sum(-1) / 2
 
     bounds = {
-        "log_period": tuple(np.log((1.25, 10_000) if is_broad else (39.8107, 44.6684))),
+        "log_period": tuple(np.log(periods)),
         "log1p_amplitude": (0, np.log(1000)),
         "eccentricity_quantile": (0, 1),
         "omega": (0, 2 * np.pi),
@@ -146,8 +151,18 @@ def planet(folder: Path, is_broad: bool, data_set: int = 1) -> Landscape:
         "log1p_jitter": (0, np.log(100)),
         "offset": (-1000, 1000),
     }
+    return Landscape(bounds, log_likelihood, truth)
+
+
+def planet(folder: Path, is_broad: bool, data_set: int = 1) -> Landscape:
+    """One Keplerian orbit in one of the first two data sets of Nelson et al. (2020).
+
+    The true values are by adaptive importance sampling, with an error of 0.007.
+    """
     truths = {(1, False): -441.588, (1, True): -445.946, (2, True): -386.080}
-    return Landscape(bounds, log_likelihood, truths[data_set, is_broad])
+    data = pd.read_csv(folder / f"velocities_{data_set}.csv")
+    periods = BROAD_PERIODS if is_broad else (39.8107, 44.6684)
+    return orbit(data, periods, truths[data_set, is_broad])
 
 
 def landscapes(folder: Path) -> dict[str, Callable[[], Landscape]]:

@@ -1,0 +1,1 @@
+"""Models that NUTS can sample, but whose evidence is hard to compute."""
