@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -64,8 +65,15 @@ class _SingleThreaded:
 single_threaded = _SingleThreaded()
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc maps each large array afresh, at twice the cost, until it has freed a larger one."""
+    np.empty(3 * 2**20)
+
+
 def evaluate_chunk(density: Density, points: Array, gradient: bool) -> Result:
     """Evaluate in this thread."""
+    _keep_freed_memory()
     with single_threaded(), np.errstate(all="ignore"):
         return density(points, gradient=gradient)
 

@@ -20,8 +20,8 @@ from pymc_hybrid.transport.proposal import Proposal
 # The limits of a warp's centre, log scale, skew and power. The last lets it make the tails heavier
 # than a normal's, but hardly lighter.
 WARP_LIMITS = ((-3, 3), (-2, 1), (-1.5, 1.5), (0.4, 1.05))
-# EM has about settled after so many steps, and need not be exact.
-N_EM_STEPS = 30
+# EM has about settled after so many steps, or once one gains so little, and need not be exact.
+N_EM_STEPS, SETTLED_GAIN = 30, 5e-4
 # One more component must raise the mean log density by this much beyond Akaike's penalty.
 MIN_GAIN = 0.02
 # Each component is normal over this many standard deviations, about as far as its points reach.
@@ -129,14 +129,17 @@ def _add_components(
         start = rng.choice(points, p=misfit / misfit.sum())
         components = [*best[0], replace(normal, centre=start, scale=0.7 * normal.scale)]
         shares = np.append(best[1], 0.2)
-        for _ in range(N_EM_STEPS):
+        found = np.full(len(points), -np.inf)
+        for step in range(N_EM_STEPS + 1):
             terms = log_terms(components, shares)
-            memberships = weights * np.exp(terms - log_sum_exp(terms, axis=0))
+            before, found = found, log_sum_exp(terms, axis=0)
+            if step == N_EM_STEPS or weights @ (found - before) < SETTLED_GAIN:
+                break
+            memberships = weights * np.exp(terms - found)
             if (shares := memberships.sum(axis=1)).min() * n_effective < 2 * size + 2:
                 return best
             pairs = zip(memberships, shares, strict=True)
             components = [match_moments(points, row / s, s * n_effective) for row, s in pairs]
-        found = log_sum_exp(log_terms(components, shares), axis=0)
         if not weights @ (found - log_density) > MIN_GAIN + n_parameters / n_effective:
             break
         best, log_density = (components, shares), found

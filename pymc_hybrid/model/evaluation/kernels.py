@@ -25,6 +25,8 @@ Varies = Sequence[bool]
 Rule = Callable[[Apply, Varies], Kernel | None]
 
 _RULES: dict[str, Rule] = {}
+# NumPy's inner loop runs along the last axis, and its overhead dominates if that is no longer.
+SHORT_AXIS = 8
 
 
 def working_dtype(variable: Any) -> np.dtype[Any]:
@@ -186,8 +188,7 @@ def _reduce(node: Apply, varies: Varies) -> Kernel | None:
     axes = _shifted(node.op.axis, node.inputs[0].ndim)
 
     def kernel(x: Array) -> Array:
-        # NumPy is slow to reduce along a short last axis, such as a mixture's components.
-        if axes == (x.ndim - 1,) and 1 < x.shape[-1] <= 8 and x.flags.c_contiguous:
+        if axes == (x.ndim - 1,) and 1 < x.shape[-1] <= SHORT_AXIS and x.flags.c_contiguous:
             x = np.ascontiguousarray(np.moveaxis(x, -1, 0))
             return ufunc.reduce(x, axis=0, dtype=dtype)
         return ufunc.reduce(x, axis=axes, dtype=dtype)
@@ -333,16 +334,27 @@ def _power(base: Array, exponent: Array) -> Array:
     return np.power(base, exponent)
 
 
-def _smallest_first(ufunc: np.ufunc) -> Kernel:
+def _smallest_first(ufunc: Kernel) -> Kernel:
     return lambda *terms: (
         ufunc(*terms) if len(terms) == 2 else reduce(ufunc, sorted(terms, key=np.size))
     )
 
 
+def _along_longer_axis(ufunc: np.ufunc) -> Kernel:
+    """Lay the result out with a short last axis, such as a mixture's components, as the outer."""
+
+    def function(a: Array, b: Array) -> Array:
+        if a.shape != b.shape:
+            n_rows, n_columns = map(max, a.shape[-2:], b.shape[-2:])
+            if 1 < n_columns <= SHORT_AXIS < n_rows:
+                return ufunc(a.mT, b.mT, order="C").mT
+        return ufunc(a, b)
+
+    return function
+
+
 # Operations for which PyTensor names no NumPy function, or a slow one.
 _FUNCTIONS: dict[str, Kernel] = {
-    "Add": _smallest_first(np.add),
-    "Mul": _smallest_first(np.multiply),
     "Cast": np.asarray,
     "Identity": np.asarray,
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
@@ -354,6 +366,7 @@ _FUNCTIONS: dict[str, Kernel] = {
     "Switch": _switch,
     "TriGamma": lambda x: special.polygamma(1, x),
 }
+_ARITHMETIC = {"Add": np.add, "Mul": np.multiply, "Sub": np.subtract, "TrueDiv": np.divide}
 # These inputs give a condition, a shape or an order, and so keep their own type.
 _KEEPS_FIRST_INPUT = ("Second", "Switch", "PolyGamma")
 
@@ -362,7 +375,11 @@ def elementwise_kernel(node: Apply) -> Kernel | None:
     """The function of an ``Elemwise`` node, for arrays with or without a leading axis of points."""
     scalar_op = node.op.scalar_op
     name = type(scalar_op).__name__
-    if name in _FUNCTIONS and type(scalar_op).__module__.startswith("pytensor."):
+    is_standard = type(scalar_op).__module__.startswith("pytensor.")
+    if name in _ARITHMETIC and is_standard:
+        ufunc = _ARITHMETIC[name]
+        function = _smallest_first(_along_longer_axis(ufunc) if node.outputs[0].ndim > 1 else ufunc)
+    elif name in _FUNCTIONS and is_standard:
         function = _FUNCTIONS[name]
     elif (spec := getattr(scalar_op, "nfunc_spec", None)) and spec[1:] == (len(node.inputs), 1):
         module, _, attribute = spec[0].rpartition(".")
