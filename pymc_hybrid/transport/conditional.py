@@ -32,6 +32,8 @@ MAX_CANDIDATES = 128
 # A parent that explains under this share of what the best one does may be a mere stand-in for it.
 # If it is not, it shows again once the best one is accounted for.
 MIN_GAIN_SHARE = 0.3
+# In nats. The noise in an edge's gain is about a third of this, with a few thousand draws.
+MIN_EDGE_GAIN = 0.05
 # Chance gives under 1.5 with the few hundred draws at each end.
 MIN_VARIANCE_PRODUCT_RISE = 3.0
 
@@ -263,6 +265,33 @@ def choose_parents(white: Points, autocorrelation_time: float) -> Array:
         parents.append(candidates[best])
         gain[candidates[best]], gain[:, best] = 0, 0
     return np.array(parents, dtype=int)
+
+
+def choose_tree(position: Array) -> list[tuple[int, int]]:
+    """Return (child, parent) pairs, leaves first, in a tree of the strongest curved dependences.
+
+    This is Chow and Liu's (1968) tree, grown greedily and with a direction on each edge.
+    """
+    d = position.shape[1]
+    gain = np.zeros((d, d))
+    for parent in np.flatnonzero(np.ptp(position, axis=0) > 0):
+        design, _ = _evaluate([_Curves(position[:, parent], 8, False)], position[:, [parent]])
+        project = np.linalg.pinv(design)
+        size = np.log(np.abs(position - design @ (project @ position)) + 1e-12)
+        # The fall in the mean log distance from the centre, and what a varying scale adds to that.
+        gain[:, parent] = np.log(np.abs(position) + 1e-12).mean(axis=0) - size.mean(axis=0)
+        gain[:, parent] += (design @ (project @ size)).var(axis=0)
+    parents = np.full(d, -1)
+
+    def ancestors(column: int) -> list[int]:
+        return [column, *ancestors(parents[column])] if column >= 0 else []
+
+    for child, parent in zip(*np.divmod(np.argsort(-gain, axis=None), d), strict=True):
+        is_free = parents[child] < 0 and child not in ancestors(parent)
+        if is_free and gain[child, parent] > MIN_EDGE_GAIN:
+            parents[child] = parent
+    depths = np.array([len(ancestors(column)) for column in range(d)])
+    return [(int(k), int(parents[k])) for k in np.argsort(-depths) if parents[k] >= 0]
 
 
 def find_funnel_location(points: Points, scale_parent: int, children: Array) -> Array:

@@ -40,6 +40,9 @@ MAX_PARENT_ROUNDS = 2
 LARGE_VARIANCE = 1.5
 # Below this one, more evaluations buy accuracy more cheaply than a whole second search does.
 SMALL_VARIANCE = 0.05
+# A tree of dependences has a map for each coordinate, which slows every point. It is tried where
+# the points that it may spare would take longer.
+MAX_TREE_DIMENSION, ROUGH_VARIANCE = 50, 0.5
 # The fit on discrete parents costs the square of their number.
 MAX_DISCRETE_PARENTS = 32
 # A standard deviation of so many interquartile ranges is that of a few draws, and is no scale.
@@ -172,6 +175,13 @@ def _search_maps(start: MapFit) -> MapFit:
     can_reflect = fit.context.settings.reflect and 1 < len(columns) <= affine.ALWAYS_DENSE_DIMENSION
     if is_rough and can_reflect and (reflection := affine.find_least_normal_axis(start.train)):
         fit = fit.or_else(_search_first_pass(start.then(Composition(reflection)), columns, depth=0))
+    fit = _refine(fit, columns)
+    if fit.variance > ROUGH_VARIANCE and len(columns) <= MAX_TREE_DIMENSION:
+        fit = fit.or_else(_refine(_whiten(_along_tree(start), columns), columns))
+    return fit
+
+
+def _refine(fit: MapFit, columns: Array) -> MapFit:
     for _ in range(MAX_PASSES - 1):
         before = fit.variance
         for family in FAMILIES:
@@ -266,6 +276,17 @@ def _condition(fit: MapFit, columns: Array, parents: Array, depth: int) -> MapFi
         step = conditional.fit_conditional(fit.train, parents, children, time, straight=straight)
         fit = _whiten(fit.best_of([step]), children)
     return _search_first_pass(_gaussianise(fit, children), np.sort(parents), depth + 1)
+
+
+@_optional
+def _along_tree(fit: MapFit) -> MapFit:
+    """Make each coordinate normal given its own parent, before that parent is itself changed."""
+    if not fit.context.settings.condition:
+        return fit
+    for child, parent in conditional.choose_tree(fit.train.position):
+        time = fit.context.autocorrelation_time
+        fit = fit.then(conditional.fit_conditional(fit.train, np.r_[parent], np.r_[child], time))
+    return fit
 
 
 def _condition_on_best_parents(fit: MapFit, columns: Array) -> MapFit:

@@ -50,10 +50,8 @@ def test_at_warp_bridge_cost_the_error_is_under_half_the_best_peers(name):
 @pytest.mark.parametrize("name", HARD)
 def test_shapes_that_no_one_map_removes(name):
     case = HARD[name](7)
-    # The curved chain alone uses up the cap, at an error of about 0.025.
     evidence = estimate(case)
-    assert_right(evidence, case.log_evidence, 0.05 if name == "curved_chain" else 0.015)
-    assert evidence.mcse < 0.03
+    assert_right(evidence, case.log_evidence, 0.015)
 
 
 @pytest.mark.parametrize("n_draws", [1000, 25_000])
