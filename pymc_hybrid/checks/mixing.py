@@ -9,6 +9,7 @@ from pymc_hybrid.checks.gradient import has_walls
 from pymc_hybrid.checks.state import Diagnosis, Fault, State
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Problem
+from pymc_hybrid.sampling.sample import MIN_RUNS
 
 # Gelman and Rubin's classic limit. Below it, the effective sample size accounts for slow mixing.
 MAX_RHAT = 1.1
@@ -16,33 +17,45 @@ MAX_RHAT = 1.1
 MIN_EFFECTIVE_DRAWS = 300
 # Any one coordinate with fewer has hardly been explored.
 MIN_EFFECTIVE_DRAWS_OF_ANY = 60
+# Chains that are stuck show one effective draw for each run, or a few more by chance.
+STUCK_DRAWS = 1.4 * MIN_RUNS
 # Well-behaved fits often have a stray divergence or two. ArviZ's centred eight schools, which
 # misses the neck of its funnel, has about 1%.
 MAX_DIVERGENT_SHARE = 0.004
 # So many divergences mean that a region is out of reach, for our moves as for the sampler's.
 MAX_CURABLE_SHARE = 0.05
+# The mass that they may stand for, such that the error alone would be flagged from that share on.
+MASS_PER_DIVERGENCE = 2.0
 
 
 def check_mixing(state: State, rng: np.random.Generator) -> Iterator[Diagnosis]:
     n_effective, name = state.sample.n_effective, state.integrand.name
+    is_mild = n_effective.min() > STUCK_DRAWS and np.median(n_effective) >= MIN_EFFECTIVE_DRAWS
+    # This is the median mass beyond the slowest coordinate's independent draws.
+    allowance = np.log(2) / n_effective.min() if is_mild else None
     if state.chains is None:
         yield Diagnosis(Fault.WRONG, "were only starting points")
     elif (column := find_unmixed(state.chains)) is not None:
-        yield Diagnosis(Fault.INCOMPLETE, f"disagree between chains about '{name(column)}'")
+        cause = f"disagree between chains about '{name(column)}'"
+        yield Diagnosis(Fault.INCOMPLETE, cause, allowance=allowance)
     elif len(state.sample) < MIN_EFFECTIVE_DRAWS:
         yield Diagnosis(Fault.FEW, "are too few to fit on")
     elif np.median(n_effective) < MIN_EFFECTIVE_DRAWS:
         yield Diagnosis(Fault.INCOMPLETE, "are too repetitive to fit on")
     elif n_effective.min() < MIN_EFFECTIVE_DRAWS_OF_ANY:
-        yield Diagnosis(Fault.INCOMPLETE, f"mix too slowly in '{name(n_effective.argmin())}'")
+        cause = f"mix too slowly in '{name(n_effective.argmin())}'"
+        yield Diagnosis(Fault.INCOMPLETE, cause, allowance=allowance)
 
 
 def check_divergences(state: State, rng: np.random.Generator) -> Iterator[Diagnosis]:
     if (share := state.divergent_share) > MAX_DIVERGENT_SHARE:
         # A sampler diverges whenever it hits a wall, which does not trouble the moves here.
-        is_grave = share > MAX_CURABLE_SHARE and not has_walls(state, rng)
+        # Nor need a funnel of latent variables, once they are integrated out.
+        is_grave = share > MAX_CURABLE_SHARE and not state.integrand.is_reduced
+        is_grave = is_grave and not has_walls(state, rng)
         cause = f"include divergences ({share:.1%} of them)"
-        yield Diagnosis(Fault.INCOMPLETE, cause, finding=_warn(share) if is_grave else None)
+        warning, allowance = _warn(share) if is_grave else None, MASS_PER_DIVERGENCE * share
+        yield Diagnosis(Fault.INCOMPLETE, cause, allowance=allowance, finding=warning)
 
 
 def warn_of_draws(problem: Problem) -> tuple[Finding, ...]:

@@ -36,6 +36,7 @@ class Diagnosis:
     seeds: Seeds | None = None
     maps: Sequence[Map] = ()  # For the proposal to start with.
     missing_mass: float = 0.0  # What the estimate may leave out. It is added to the error.
+    allowance: float | None = None  # For a mild fault, that mass if the draws are used as they are.
     finding: Finding | None = None  # For the user, whatever is done.
     follow_up: Check | None = None  # To run once the proposal is final.
 
@@ -69,6 +70,16 @@ class State:
         causes = {each.cause for each in diagnoses if each.cause}
         kept = (each for each in self.diagnoses if each.cause not in causes)
         return replace(self, diagnoses=(*kept, *diagnoses))
+
+    def allowing_mild_faults(self) -> "State":
+        """Keep the draws, and widen the error, if that can answer every fault."""
+        if any(each.fault and each.allowance is None for each in self.diagnoses):
+            return self
+        allowed = (
+            replace(each, fault=Fault.NONE, missing_mass=each.allowance or each.missing_mass)
+            for each in self.diagnoses
+        )
+        return replace(self, diagnoses=tuple(allowed))
 
     def checked(self, checks: Iterable[Check], rng: np.random.Generator) -> "State":
         """Add each check's diagnoses in turn, so that a check sees those of the ones before it."""

@@ -1,11 +1,12 @@
 """The integral to compute: made from a model or from arrays, and given to the estimators."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
+from pymc_hybrid.core.effort import Effort
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.modes import Guide, Mirrors
 from pymc_hybrid.core.structure import Structure
@@ -86,6 +87,7 @@ class Problem:
     # Ways to split off latent coordinates, the most promising first. They are read on demand.
     structure: Callable[[], Iterable[Structure]] = tuple
     divergent_share: float = 0.0
+    effort: Effort = field(default_factory=Effort)
     draws_are_starts: bool = False  # They are known not to follow this density, so must be moved.
     corrections: tuple[Correction, ...] = ()
     findings: tuple[Finding, ...] = ()  # A warning here makes every method unreliable.

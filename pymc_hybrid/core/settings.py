@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-# The default cap is about what NUTS spends on a hard model. A thorough search was asked for, and
-# gets more.
-DEFAULT_CAPS = {"off": 400_000, "auto": 400_000, "thorough": 1_000_000}
+from pymc_hybrid.core.effort import MOST
+
+# A thorough search was asked for, and so is not held to what the sampler spent.
+THOROUGH_CAP = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,4 +36,11 @@ class Settings:
 
     @property
     def cap(self) -> int:
-        return self.max_evaluations or DEFAULT_CAPS[self.mode_search]
+        """The most evaluations, where the effort does not follow the sampler's."""
+        default = THOROUGH_CAP if self.mode_search == "thorough" else MOST.max_points
+        return self.max_evaluations or default
+
+    @property
+    def follows_sampler(self) -> bool:
+        """Whether the user left the effort to us."""
+        return not self.max_evaluations and self.target_mcse >= Settings.target_mcse

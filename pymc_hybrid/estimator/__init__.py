@@ -2,28 +2,31 @@
 
 import logging
 from collections.abc import Iterator
-from itertools import takewhile
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hybrid.core.effort import MOST, USUAL
 from pymc_hybrid.core.estimate import Estimate
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.settings import Settings
-from pymc_hybrid.core.structure import Structure
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.estimator.judgement import judge, locate
 from pymc_hybrid.estimator.leaves import fit
-from pymc_hybrid.latent.reduction import integrate_out, structures
+from pymc_hybrid.latent.reduction import ReducedIntegrand, integrate_out, structures
 from pymc_hybrid.modes.exploration import explore
 from pymc_hybrid.sampling.importance import ImportanceSampler
 from pymc_hybrid.sampling.integrand import Integrand, Unsuitable
-from pymc_hybrid.sampling.weighted import N_REPLICATES
 
 logger = logging.getLogger(__name__)
 
 # Checking and tuning an inner integral take about a quarter of this many evaluations.
 MIN_EVALUATIONS_TO_REDUCE = 4000
+# An inner integral takes at least so many passes over the terms, each of which is one evaluation.
+LEAST_PASSES = 5
+# Enough points that a call's overhead hardly slows them.
+N_TIMED_DRAWS = 64
 
 
 class Solution(NamedTuple):
@@ -38,20 +41,18 @@ def hybrid(target: Target, settings: Settings, rng: np.random.Generator) -> Esti
 # Far-out points overflow by design, and every result is checked for being finite.
 @np.errstate(all="ignore")
 def solve(target: Target, settings: Settings, rng: np.random.Generator) -> Solution:
-    """Integrate the first reduction that suits the problem, or else the whole of it."""
-    target = target.within(target.budget.share(at_most=settings.cap - target.budget.spent))
+    """Integrate the cheapest reduction that suits the problem, or else the whole of it."""
+    target = _capped(target, settings, 0, LEAST_PASSES)
     if target.budget.has_deadline:  # Every plan needs the density's speed.
-        target.evaluate(target.problem.draws[0, :N_REPLICATES])
+        target.evaluate(target.problem.draws[0, :N_TIMED_DRAWS])
     doubts = target.problem.mirrors.warnings if target.problem.mirrors else ()
-    for structure in _affordable_structures(target, settings):
-        try:
-            with integrate_out(target, structure, rng).on_workers() as reduced:
+    try:
+        for reduced in _reductions(target, settings, rng):
+            with _unless_unsuitable(), reduced.on_workers() as reduced:
                 return _integrate(reduced, doubts, settings, rng)
-        except Unsuitable as reason:
-            logger.info("Latent variables were not integrated out, since %s.", reason)
-            if reason.doubts:  # Only a search of the whole can settle them.
-                doubts += reason.doubts
-                break
+    except Unsuitable as reason:  # Only a search of the whole can settle its doubts.
+        doubts += reason.doubts
+    target = _capped(target, settings, len(target.problem.names))
     return _integrate(Integrand.of(target), doubts, settings, rng)
 
 
@@ -65,10 +66,39 @@ def _integrate(
     return Solution(judge(integral, sampler, leaves, exploration, centres, settings), sampler)
 
 
-def _affordable_structures(target: Target, settings: Settings) -> Iterator[Structure]:
-    """Wrong guesses may take half of the evaluations, and no more."""
-    enough = max(MIN_EVALUATIONS_TO_REDUCE, target.budget.remaining / 2)
-    if settings.reduce and target.budget.remaining >= enough:
-        yield from takewhile(
-            lambda _: target.budget.remaining >= enough, structures(target.problem)
-        )
+def _capped(target: Target, settings: Settings, dimension: int, batch: int = 1) -> Target:
+    """Hold it to the cap, which by default is that for points of ``batch`` evaluations each."""
+    cap, effort = settings.cap, target.problem.effort
+    if settings.follows_sampler and settings.mode_search != "thorough":
+        cap = batch * effort.points(MOST, effort.point_seconds(dimension, batch), batch)
+    return target.within(target.budget.share(at_most=cap - target.budget.spent))
+
+
+def _reductions(
+    target: Target, settings: Settings, rng: np.random.Generator
+) -> Iterator[ReducedIntegrand]:
+    """Tune each in turn. One that is cheap is tried at once, and the rest by their work."""
+    # Wrong guesses may take half of the evaluations, and no more.
+    enough, costly = max(MIN_EVALUATIONS_TO_REDUCE, target.budget.remaining / 2), []
+    if not settings.reduce or target.budget.remaining < enough:
+        return
+    for structure in structures(target.problem):
+        with _unless_unsuitable():
+            costly.append(integrate_out(target, structure, rng))
+        if costly and costly[-1].work < USUAL.seconds:
+            yield costly.pop()
+        if target.budget.remaining < enough:
+            break
+    for rank, reduced in enumerate(sorted(costly, key=lambda each: each.work)):
+        if not rank or target.budget.remaining >= enough:
+            yield reduced
+
+
+@contextmanager
+def _unless_unsuitable() -> Iterator[None]:
+    try:
+        yield
+    except Unsuitable as reason:
+        logger.info("Latent variables were not integrated out, since %s.", reason)
+        if reason.doubts:
+            raise

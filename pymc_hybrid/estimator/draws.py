@@ -13,6 +13,7 @@ from pymc_hybrid.sampling.rejuvenation import Seeds, rejuvenate
 from pymc_hybrid.sampling.sample import Sample
 from pymc_hybrid.transport.base import Map, log_ratio
 from pymc_hybrid.transport.proposal import Proposal
+from pymc_hybrid.transport.search import log_weight_variance
 
 # Checks of the draws alone, and of their coverage, which new draws must pass too.
 DRAW_CHECKS = (
@@ -22,6 +23,9 @@ DRAW_CHECKS = (
     gradient.check_stein_identities,
 )
 COVERAGE_CHECKS = (tails.check_tail_decay, tails.check_far_tails)
+# Past this variance of the log weights, moves that lean on the map are weaker than the sampler's,
+# and a few hundred short chains are worth less than its draws. A gradient makes them stronger.
+POOR_FOR_MOVES = {False: 0.3, True: 1.0}
 
 
 def fit_to_draws(
@@ -32,7 +36,11 @@ def fit_to_draws(
     state = state.checked(DRAW_CHECKS, rng)
     if state.fault and (afresh := gradient.without_misleading_gradient(state, rng)):
         state = afresh.checked(DRAW_CHECKS, rng)
-    state = _with_transport(state, rng).checked(COVERAGE_CHECKS, rng)
+    state = _with_transport(state, rng)
+    variance = log_weight_variance(log_ratio(state.transport, state.sample.held_out))
+    if variance > POOR_FOR_MOVES[state.integrand.uses_gradient]:
+        state = state.allowing_mild_faults()
+    state = state.checked(COVERAGE_CHECKS, rng)
     if state.fault:
         state = _rejuvenated(state, rng)
     sampler = _first_points(state, n_points, rng)

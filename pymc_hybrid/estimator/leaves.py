@@ -14,8 +14,8 @@ from pymc_hybrid.core.target import Points
 from pymc_hybrid.estimator.draws import fit_to_draws
 from pymc_hybrid.modes.exploration import Exploration
 from pymc_hybrid.modes.mode import MAJOR_SHARE, MIN_SHARE, Mode, region_of, shares_of
-from pymc_hybrid.sampling import annealing
-from pymc_hybrid.sampling.adaptation import adapt, least_round
+from pymc_hybrid.sampling.adaptation import adapt, can_adapt, least_round
+from pymc_hybrid.sampling.annealing import anneal_if_better
 from pymc_hybrid.sampling.importance import FIRST_BATCH, ImportanceSampler
 from pymc_hybrid.sampling.integrand import Integrand
 from pymc_hybrid.sampling.sample import MIN_RUNS, Sample, read_draws
@@ -48,9 +48,8 @@ def fit(
         integrand = integrand.through(exploration.torus, modes[0].shape.chart)
     sampler, state = _fit_leaf(integrand, homes == 0, found, FIRST_BATCH, settings, rng)
     leaf = LeafFit(sampler.proposal, 0.0, sampler.missing_mass, state)
-    if state and settings.anneal and annealing.would_pay(sampler):
-        sampler = annealing.AnnealedSampler(sampler, state.sample.held_out, rng)
-        sampler.missing_mass = leaf.missing_mass
+    if state and settings.anneal:
+        sampler = anneal_if_better(sampler, state.sample.held_out, settings, rng)
     return sampler, [leaf]
 
 
@@ -76,7 +75,7 @@ def _fit_leaf(
         chains = integrand.from_problem(flat).reshape(*rows.shape, integrand.dimension)
     else:
         chains = found.shape.chart.forward(Points.at(found.draws)).position[None]
-    if integrand.is_reduced:
+    if can_adapt(integrand):
         return adapt(integrand, chains, settings, rng), None
     if found is None:
         given, sample = None if problem.draws_are_starts else chains, read_draws(integrand, rows)

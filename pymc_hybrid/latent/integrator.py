@@ -38,6 +38,7 @@ class Integrator(Protocol):
 
     batch_size: int  # The most points to pass at once.
     error: float  # The error, in nats, of a rule that has no randomness to show it.
+    algebra_seconds: float  # The nominal work at each point, beyond the passes over the terms.
 
     @property
     def description(self) -> str:

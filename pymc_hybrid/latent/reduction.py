@@ -19,15 +19,15 @@ from pymc_hybrid.latent.fields.field import GaussianField
 from pymc_hybrid.latent.groups.independent import IndependentGroups
 from pymc_hybrid.latent.groups.markov_chain import MarkovChain, order_along_chain
 from pymc_hybrid.latent.integrator import Integrator, Noise, Pilot
-from pymc_hybrid.sampling.adaptation import least_round
+from pymc_hybrid.sampling.adaptation import can_adapt, least_round
 from pymc_hybrid.sampling.integrand import Integrand, TolerantDensity, Unsuitable
 
 logger = logging.getLogger(__name__)
 
 # The proposal for θ is a mixture of normals, whose misfit grows with the square of this number.
 MAX_HYPERPARAMETERS = 60
-# The usual effort is a few seconds: so many evaluations of single terms.
-USUAL_TERMS = 300_000_000
+# A bridge allows for noise as if it were normal, which holds closely up to this variance.
+MAX_TOLERANCE = 0.02
 # So many draws tune an integrator, and so many check it, which also shows what a point costs.
 MAX_PILOT_DRAWS, N_CHECKED_DRAWS = 1000, 16
 # The error is never given as less than this, which rounding and the cut sums may reach.
@@ -73,10 +73,16 @@ class ReducedIntegrand(Integrand):
     evaluator: Evaluator
     structure: Structure
     rng: np.random.Generator
+    noise: float = 0.0  # The variance of a value at one θ.
 
     @property
-    def usual_effort(self) -> int:
-        return USUAL_TERMS // (self.structure.scopes.shape[0] * self.cost)
+    def point_seconds(self) -> float:
+        return super().point_seconds + self.inner.integrator.algebra_seconds
+
+    @property
+    def work(self) -> float:
+        """The nominal seconds for an estimate. The weights' variance grows with the square of d."""
+        return self.point_seconds * least_points(self.dimension) * (1 + self.dimension**2 / 50)
 
     @contextmanager
     def on_workers(self, *, for_search: bool = False) -> Iterator[Self]:
@@ -89,6 +95,14 @@ class ReducedIntegrand(Integrand):
 
     def recalled(self) -> Self:
         return replace(super().recalled(), evaluator=Evaluator(self.inner))
+
+    def at_draws(self, rows: Array) -> Points:
+        """At a draw the noise would be size-biased, which shifts a log-normal by its variance."""
+        draws = self.problem.draws
+        points = self.evaluate(self.from_problem(draws[np.divmod(rows, draws.shape[1])]))
+        if not np.isfinite(points.log_density).all():
+            raise Unsuitable("the integral failed at a draw")
+        return points._replace(log_density=points.log_density + self.noise)
 
     def draw_latents(self, position: Array, rng: np.random.Generator) -> Array:
         self.budget.charge(len(position) * self.cost)
@@ -133,19 +147,17 @@ def structures(problem: Problem) -> Iterator[Structure]:
 
 
 @single_threaded()
-def integrate_out(target: Target, structure: Structure, rng: np.random.Generator) -> Integrand:
+def integrate_out(
+    target: Target, structure: Structure, rng: np.random.Generator
+) -> ReducedIntegrand:
     """Check a structure against the target and tune its integrator, or raise ``Unsuitable``."""
     problem, latent = target.problem, structure.latent
     columns = np.setdiff1d(range(len(problem.names)), latent)
-    if len(columns) > MAX_HYPERPARAMETERS or problem.discrete[columns].any():
-        raise Unsuitable("the hyperparameters are too many, or one is discrete")
+    if len(columns) > MAX_HYPERPARAMETERS:
+        raise Unsuitable("the hyperparameters are too many")
     if np.isfinite(problem.bounds[latent[~problem.discrete[latent]]]).any():
         raise Unsuitable("a continuous latent variable has bounds")
-    # One round to explore, and two rounds' worth to estimate.
-    least_points = 3 * least_round(len(columns))
-    pilot = _pilot(
-        target, len(columns), int(min(target.budget.remaining, 1e12)) // least_points, rng
-    )
+    pilot = _pilot(target, len(columns), rng)
     try:
         integrator = _choose_integrator(structure, pilot)
         inner = _SeededDensity(integrator, columns, pilot.draws[0])
@@ -161,27 +173,39 @@ def integrate_out(target: Target, structure: Structure, rng: np.random.Generator
         )
         _check_sum(integrand, latent, pilot)
         before, some = pilot.meter.n_passes, pilot.draws[: N_CHECKED_DRAWS if len(columns) else 1]
-        if not np.isfinite(integrand.evaluate(integrand.from_problem(some)).log_density).all():
+        values = integrand.evaluate(position := integrand.from_problem(some)).log_density
+        if not np.isfinite(values).all():
             raise Unsuitable("the integral failed at a draw")
         # Workers do not report their passes over the terms, so they are charged as those made here.
         integrand = replace(integrand, cost=1 - (before - pilot.meter.n_passes) // len(some))
+        if not can_adapt(integrand):
+            noise = float(np.var(values - integrand.evaluate(position).log_density)) / 2
+            # So few pairs give the variance to a third, and a bridge errs by half of that.
+            integrand = replace(integrand, noise=noise, error=integrand.error + noise / 6)
     except OutOfEvaluations as error:
         raise Unsuitable("tuning takes too many evaluations") from error
     finally:
         pilot.meter.close()
-    if integrand.remaining < least_points:
+    if integrand.remaining < least_points(len(columns)):
         raise Unsuitable("the evaluations allowed are too few")
     return integrand
 
 
-def _pilot(target: Target, n_hyper: int, max_passes: int, rng: np.random.Generator) -> Pilot:
+def least_points(n_hyper: int) -> int:
+    """One round to explore, and two rounds' worth to estimate."""
+    return 3 * least_round(n_hyper)
+
+
+def _pilot(target: Target, n_hyper: int, rng: np.random.Generator) -> Pilot:
     problem = target.problem
     draws = problem.draws.reshape(-1, len(problem.names))
     some = draws[rng.permutation(len(draws))[:MAX_PILOT_DRAWS]]
     some[:, problem.discrete] = some[:, problem.discrete].round()
     # Fitting a normal in n dimensions to 1,000 points leaves a variance of n² / 4,000 in the log
     # weights. The inner noise need not be less, nor less than a first batch averages away.
-    return Pilot(problem, some, max(0.002, n_hyper**2 / 4000), max_passes, target.budget, rng)
+    tolerance = float(np.clip(n_hyper**2 / 4000, 0.002, MAX_TOLERANCE))
+    max_passes = int(min(target.budget.remaining, 1e12)) // least_points(n_hyper)
+    return Pilot(problem, some, tolerance, max_passes, target.budget, rng)
 
 
 def _choose_integrator(structure: Structure, pilot: Pilot) -> Integrator:

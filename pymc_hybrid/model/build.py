@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_hybrid.core.chains import check_size, thin
 from pymc_hybrid.core.data_scale import summarise_data
+from pymc_hybrid.core.effort import Effort
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws, fingerprint_order
@@ -33,8 +34,10 @@ from pymc_hybrid.model.draws import (
     read_beside,
     read_points,
     read_posterior,
+    sampler_steps,
 )
 from pymc_hybrid.model.evaluation.graphs import depends_on_back_end
+from pymc_hybrid.model.evaluation.program import COMPILED
 from pymc_hybrid.model.graph_tools import altered, behind_data, free_ancestors
 from pymc_hybrid.model.guide import ModelGuide
 from pymc_hybrid.model.layout import Block
@@ -43,6 +46,7 @@ from pymc_hybrid.model.priors.audit import audit_priors
 from pymc_hybrid.model.priors.context import Report
 from pymc_hybrid.model.priors.distributions import split_transform
 from pymc_hybrid.model.structure.reader import structure_reader
+from pymc_hybrid.model.stuck_chains import find_stuck, note_of_stuck
 from pymc_hybrid.model.symmetry.fold import Workers, fold_mirror_modes
 
 # float32 has seven digits, so from a log density of this size its rounding can reach 0.01.
@@ -127,6 +131,7 @@ def _pose(
         log_likelihood=graphs.log_likelihood,
         structure=structure_reader(model, graphs, draws),
         divergent_share=divergent_share(sample_stats),
+        effort=Effort((density.value.plan or COMPILED).seconds, sampler_steps(sample_stats)),
         draws_are_starts=draws_are_starts,
         guide=ModelGuide(model, graphs, draws[0]),
         corrections=tuple(audit.corrections),
@@ -141,6 +146,10 @@ def _pose(
         ),
     )
     if names and not draws_are_starts:
+        if stuck := find_stuck(problem):
+            audit.findings.append(note_of_stuck(stuck))
+            rest = posterior.isel(chain=np.setdiff1d(range(n_chains), stuck))
+            return _pose(idata, rest, model, audit, compile_kwargs, rng, False)
         is_open = not compile_kwargs and depends_on_back_end(graphs.terms)
         stored = problem, sample_stats, points.single_precision
         if is_open and compare_stored_density(*stored)[0] is Agreement.REFUTED:

@@ -194,6 +194,12 @@ def divergent_share(sample_stats: xr.Dataset) -> float:
     return float(diverging.any([dim for dim in diverging.dims if dim not in SAMPLE_DIMS]).mean())
 
 
+def sampler_steps(sample_stats: xr.Dataset) -> int:
+    """The gradients that a Hamiltonian sampler took, if it tuned for as long as it drew; or 0."""
+    steps = sample_stats.get("n_steps", sample_stats.get("tree_size"))
+    return 0 if steps is None else 2 * int(steps.fillna(0).sum())
+
+
 def confirms(found: Array, expected: Array) -> bool:
     """Whether a second way to a log density gives what the first does, at the same draws.
 

@@ -9,12 +9,13 @@ from pymc_hybrid.checks.mixing import find_unmixed
 from pymc_hybrid.core.budget import OutOfEvaluations
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.core.settings import DEFAULT_CAPS, Settings
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.modes import report, search
 from pymc_hybrid.modes.catalogue import Catalogue
 from pymc_hybrid.modes.mode import Mode
 from pymc_hybrid.modes.space import SearchSpace, Torus, find_angles
 from pymc_hybrid.modes.visited import meets_cut, visited_modes
+from pymc_hybrid.sampling.adaptation import least_round
 from pymc_hybrid.sampling.integrand import Integrand
 from pymc_hybrid.transport.affine import MAX_DENSE_DIMENSION
 
@@ -27,6 +28,8 @@ MAX_DISCRETE = 3
 BUDGET_SHARE, FIRST_LOOK_SHARE = {"off": 0.5, "auto": 0.5, "thorough": 0.7}, 0.05
 # With fewer points than this, a look would see nothing and cost much.
 MIN_POINTS = 1000
+# With fewer, rounds shrink, so that the search can still make a few.
+POINTS_FOR_FULL_ROUNDS = 100_000
 
 
 class Exploration(NamedTuple):
@@ -52,11 +55,7 @@ def explore(
         # Without a search, clusters are worth their cost where the chains disagree or are cheap.
         is_small = d <= MAX_DIMENSION["thorough"] or problem.periodic
         is_split = d <= MAX_DENSE_DIMENSION and find_unmixed(problem.draws) is not None
-        if (
-            integrand.remaining < MIN_POINTS
-            or integrand.discrete.all()
-            or not (is_small or is_split)
-        ):
+        if _has_few_points(integrand) or integrand.discrete.all() or not (is_small or is_split):
             return found
     share = BUDGET_SHARE[settings.mode_search]
     own = integrand.within(integrand.budget.share(share, is_optional=True))
@@ -97,12 +96,17 @@ def _obstacle(integrand: Integrand, settings: Settings) -> str:
         return f"mode_search='{settings.mode_search}' covers at most {most} parameters"
     if integrand.discrete.sum() > min(MAX_DISCRETE, integrand.dimension - 1):
         return "too many of the parameters are discrete"
-    return "the evaluations allowed are too few" if integrand.remaining < MIN_POINTS else ""
+    return "the evaluations allowed are too few" if _has_few_points(integrand) else ""
+
+
+def _has_few_points(integrand: Integrand) -> bool:
+    # A reduced integrand needs three rounds for its estimate, and a look takes about one.
+    needed = 4 * least_round(integrand.dimension) if integrand.is_reduced else MIN_POINTS
+    return integrand.remaining < min(needed, MIN_POINTS)
 
 
 def _round_sizes(integrand: Integrand, settings: Settings) -> tuple[search.RoundSize, ...]:
-    # Full rounds need a quarter of the default cap.
-    factor = min(4 * integrand.remaining / DEFAULT_CAPS["auto"], 1)
+    factor = min(integrand.remaining / POINTS_FOR_FULL_ROUNDS, 1)
     if settings.mode_search == "thorough":
         return (search.RoundSize(factor * search.THOROUGH),) * 2
     first = min(search.FIRST_LOOK, FIRST_LOOK_SHARE * integrand.remaining / 2.5)

@@ -16,6 +16,8 @@ from pymc_hybrid.sampling.surrogate import MAX_POINTS, fit_surrogate
 from pymc_hybrid.sampling.weighted import clipped
 from pymc_hybrid.transport.mixture import MixtureFit, fit_mixture
 
+# In more dimensions the weights have a heavy tail, and it takes a bridge to the draws to tame it.
+MAX_ADAPTED_DIMENSION = 20
 # A proposal that has not settled by then is held back by its family, not by its points.
 MAX_ROUNDS = 8
 # The wide component's share of the final proposal bounds the weights, at a small cost in variance.
@@ -26,8 +28,8 @@ MANY_DIMENSIONS = 8
 LARGEST_WEIGHT = 3.0
 # The draws count this many times less after each round that finds mass which they lack.
 DISCOUNT = 3.0
-# So small a share of the usual effort is well spent on looking further into the tails.
-SPARE_EFFORT = 0.05
+# So little work is well spent on looking further into the tails.
+SPARE_SECONDS = 0.4
 
 
 def least_round(dimension: int) -> int:
@@ -35,12 +37,18 @@ def least_round(dimension: int) -> int:
     return 128 * 2 ** ((dimension > 2) + (dimension > MANY_DIMENSIONS)) if dimension else 32
 
 
+def can_adapt(integrand: Integrand) -> bool:
+    """Whether it needs no draws in its estimate. Any other integrand is bridged to them."""
+    is_small = integrand.dimension <= MAX_ADAPTED_DIMENSION
+    return integrand.is_reduced and is_small and not integrand.discrete.any()
+
+
 def adapt(
     integrand: Integrand, draws: Array, settings: Settings, rng: np.random.Generator
 ) -> ImportanceSampler:
     """Return a sampler with its first points. ``draws`` is (chain, draw, d), and may be poor."""
     least = least_round(integrand.dimension)
-    spare = min(SPARE_EFFORT * integrand.usual_effort, integrand.remaining / 2) / least
+    spare = min(SPARE_SECONDS / integrand.point_seconds, integrand.remaining / 2) / least
     size = least * 2 ** int(np.clip(np.log2(spare / 4), 0, 2))
     pool, n_exploring = _Pool(draws), 2 if integrand.dimension and spare >= 4 else 1
     while True:

@@ -2,94 +2,122 @@
 
 The path is π_t ∝ q × (posterior / q)ᵗ. Particles go up it from q (Neal, 2001) and others go down it
 from held-out draws. Their log weights stand to each other as log(posterior / q) does on the two
-sides of a plain bridge (Crooks, 2000), so the same bridge, error and checks apply.
+sides of a plain bridge (Crooks, 2000), so the same bridge, error and checks apply. Each step is one
+leapfrog step, and the momentum carries on to the next (Sohl-Dickstein and Culpepper, 2012).
 """
 
-from itertools import pairwise
-
 import numpy as np
+from scipy.special import expit
 
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Points
 from pymc_hybrid.sampling import kernels
 from pymc_hybrid.sampling.importance import ImportanceSampler
 from pymc_hybrid.sampling.weighted import N_REPLICATES, WeightedSample
 
-# Past this divergence, in nats, annealing needs fewer evaluations than plain weights do.
-MAX_PLAIN_DIVERGENCE = 5.0
 # The fewest particles in each direction: enough for an error, and for workers to share.
 MIN_PARTICLES = 96
-# The weights' variance is about the divergence × the moves' memory (2 or 3) over the number of
-# steps. This brings it near 1, past which more particles serve as well as more steps.
-STEPS_PER_NAT = 3
-# A shorter path gains too little. As many moves tune the step.
-MIN_STEPS = 8
+# The log ratio forgets its past once the particles have turned through about so many radians.
+MEMORY = 4.0
+# A step has a gradient, and passes through the maps twice, so it costs so many plain points.
+STEP_COST = 2.5
+# The powers at which the pilot tunes its angle: it first settles at 1, and then goes down.
+PILOT_POWERS = np.r_[np.ones(12), np.sin(np.linspace(np.pi / 2, 0, 20)) ** 2]
+# A rejection turns a particle back, so few may be rejected.
+BEST_ACCEPTANCE = 0.85
 
 
-def divergence(plain: ImportanceSampler) -> float:
-    """Return a robust Kullback-Leibler divergence between q and the posterior, both ways added."""
-    log_weight = plain.sample.log_weight
-    return float(np.median(plain.at_draws[0]) - np.median(log_weight[log_weight > -np.inf]))
+def anneal_if_better(
+    plain: ImportanceSampler, draws: Points, settings: Settings, rng: np.random.Generator
+) -> ImportanceSampler:
+    """Return the sampler that would end with the smaller error, as far as a pilot can tell."""
+    integral, at_draws = plain.estimate(), plain.at_draws[0]
+    n_points = plain.allowance(integral, settings)
+    if not integral.bridges or n_points < 2 * STEP_COST * MIN_PARTICLES * len(PILOT_POWERS):
+        return plain
+    # Meng and Wong's variance needs only the draws' side, and so can be had for any effort.
+    n_draws, ratios = integral.bridges[0].n_effective_draws, at_draws - integral.log_value
+    shared = n_draws * expit(np.log(n_points / n_draws) - ratios).mean()
+    variance = 1 / (shared + 1e-300) - 1 / n_draws - 1 / n_points
+    # Points of q with no weight are cheap to waste, so only the draws' side counts here too.
+    divergence = 2 * float(np.median(ratios))
+
+    def is_better(angle: float) -> bool:
+        return STEP_COST * divergence * MEMORY / angle / n_points < variance
+
+    if integral.mcse < settings.max_mcse / 2 or not is_better(kernels.FIRST_ANGLE):
+        return plain
+    angles = tune_angles(plain, draws, rng)
+    if not is_better(angle := float(angles[: len(angles) // 2].mean())):
+        return plain
+    # This brings the weights' variance near 1, past which more particles serve as well.
+    n_steps = min(divergence * MEMORY / angle, n_points / (2 * STEP_COST * MIN_PARTICLES))
+    return AnnealedSampler(plain, draws, angles, max(int(n_steps), len(angles)), rng)
 
 
-def would_pay(plain: ImportanceSampler) -> bool:
-    least_cost = (3 * MIN_STEPS + 2) * MIN_PARTICLES * kernels.MAX_LEAPFROG_STEPS
-    return divergence(plain) > MAX_PLAIN_DIVERGENCE and plain.integrand.remaining >= least_cost
+def tune_angles(plain: ImportanceSampler, draws: Points, rng: np.random.Generator) -> Array:
+    """Return an angle for each of the pilot's powers.
+
+    Its particles are then discarded, so that the path is fixed in advance.
+    """
+    (transport,), rows = plain.proposal.maps, _spread(0, MIN_PARTICLES // 2, len(draws.position))
+    state = kernels.Moving.start(kernels.as_particles(draws.take(rows), transport), rng)
+    angles = [kernels.FIRST_ANGLE / 2]
+    for power in PILOT_POWERS:
+        state, rate = kernels.persistent_hmc(
+            rng, state, plain.integrand, transport, angles[-1], power
+        )
+        angles.append(min(angles[-1] * np.exp(2 * max(rate - BEST_ACCEPTANCE, -0.5)), np.pi / 2))
+    return np.array(angles[1:])
 
 
 class AnnealedSampler(ImportanceSampler):
     """Its points are the particles that went up the path, where they ended."""
 
-    def __init__(self, plain: ImportanceSampler, draws: Points, rng: np.random.Generator) -> None:
-        integrand, (self._map,) = plain.integrand, plain.proposal.maps
-        self.integrand, self._draws, self._rng = integrand, draws, rng
+    def __init__(
+        self,
+        plain: ImportanceSampler,
+        draws: Points,
+        angles: Array,
+        n_steps: int,
+        rng: np.random.Generator,
+    ) -> None:
+        (self._map,), self._draws, self._rng = plain.proposal.maps, draws, rng
         self._rows: Array = np.empty(0, dtype=int)
         self._going_down: Array = np.empty(0)
-        self._angle = self._tune()
-        move_cost = kernels.n_leapfrog_steps(integrand, self._angle)
-        affordable = integrand.remaining // (2 * MIN_PARTICLES * move_cost) - 1
-        wanted = STEPS_PER_NAT * divergence(plain) / min(self._angle * move_cost, 1) ** 2
-        self.n_steps = max(int(min(max(wanted, MIN_STEPS), affordable)), 1)
         # Short steps at both ends, where a tail that only one side has makes the ratio wildest.
-        self._powers = np.sin(np.linspace(0, np.pi / 2, self.n_steps + 1)) ** 2
-        self.point_cost = 2 * self.n_steps * move_cost
-        super().__init__(integrand, plain.proposal, MIN_PARTICLES, rng)
+        powers = np.sin(np.linspace(0, np.pi / 2, n_steps + 1)) ** 2
+        self._path = np.c_[powers, np.interp(powers, PILOT_POWERS[::-1], angles[::-1])]
+        self.n_steps, self.point_cost = n_steps, int(2 * n_steps * STEP_COST)
+        super().__init__(plain.integrand, plain.proposal, MIN_PARTICLES, rng)
+        self.missing_mass = plain.missing_mass
 
     def draw(self, count: int) -> WeightedSample:
         """Send as many particles each way."""
-        rows = self._spread_rows(count * N_REPLICATES)
+        rows = _spread(len(self._rows), count * N_REPLICATES, len(self._draws.position))
         starts = kernels.as_particles(self._draws.take(rows), self._map)
-        self._going_down = np.r_[self._going_down, -self._travel(starts, self._powers[::-1])[1]]
+        self._going_down = np.r_[self._going_down, -self._travel(starts, self._path[::-1])[1]]
         self._rows = np.r_[self._rows, rows]
         # In the draws' own order, so that their autocorrelation, or their reuse, shows.
         self.at_draws = {0: self._going_down[None, self._rows.argsort(kind="stable")]}
         starts = kernels.place(
             self._rng.standard_normal(starts.normal.shape), self.integrand, self._map
         )
-        (position, log_density, _), log_weight = self._travel(starts, self._powers)
+        (position, log_density, _), log_weight = self._travel(starts, self._path)
         return WeightedSample.of(position, log_density - log_weight, log_weight, 0 * rows)
 
-    def _tune(self) -> float:
-        """Tune on particles that are then discarded, so that the path is fixed in advance."""
-        starts = self._draws.take(self._spread_rows(MIN_PARTICLES // 2))
-        particles, angle = kernels.as_particles(starts, self._map), kernels.FIRST_ANGLE
-        for _ in range(MIN_STEPS):
-            particles, rate = kernels.split_hmc(
-                self._rng, particles, self.integrand, self._map, angle
+    def _travel(self, particles: kernels.Particles, path: Array) -> tuple[Points, Array]:
+        state, changes = kernels.Moving.start(particles, self._rng), np.diff(path[:, 0])
+        log_weight = changes[0] * particles.log_ratio
+        for (power, angle), change in zip(path[1:-1], changes[1:], strict=True):
+            state, _ = kernels.persistent_hmc(
+                self._rng, state, self.integrand, self._map, angle, power
             )
-            angle = kernels.tune(angle, rate, self.integrand)
-        return angle
+            log_weight += change * state.particles.log_ratio
+        return state.particles.points, log_weight
 
-    def _spread_rows(self, size: int) -> Array:
-        """Return the next rows of a sequence that covers the draws evenly at every length."""
-        golden = (np.sqrt(5) - 1) / 2 * (len(self._rows) + np.arange(size)) % 1
-        return (golden * len(self._draws.position)).astype(int)
 
-    def _travel(self, particles: kernels.Particles, powers: Array) -> tuple[Points, Array]:
-        log_weight = (powers[1] - powers[0]) * particles.log_ratio
-        for power, following in pairwise(powers[1:]):
-            particles, _ = kernels.split_hmc(
-                self._rng, particles, self.integrand, self._map, self._angle, power
-            )
-            log_weight += (following - power) * particles.log_ratio
-        return particles.points, log_weight
+def _spread(first: int, size: int, n_rows: int) -> Array:
+    """Return part of a sequence that covers the rows evenly at every length."""
+    return ((np.sqrt(5) - 1) / 2 * np.arange(first, first + size) % 1 * n_rows).astype(int)

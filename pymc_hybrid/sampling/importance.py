@@ -132,16 +132,16 @@ class ImportanceSampler:
     def allowance(self, integral: Integral, settings: Settings) -> int:
         """Return how many more points are worth spending on an estimate."""
         shared = [bridge.n_shared for bridge in integral.bridges.values()]
-        if settings.target_mcse and max(shared, default=np.inf) >= settings.min_shared_points:
-            if integral.meets(settings.target_mcse):
-                return 0
-            is_default = (
-                not settings.max_evaluations and settings.target_mcse >= Settings.target_mcse
-            )
-            if is_default and integral.mcse <= max(TOLERABLE_MCSE, 1.5 * integral.bias):
-                usual = self.integrand.usual_effort // self.point_cost - self.sample.size
-                return min(usual, self._affordable)
-        return self._affordable
+        if not settings.target_mcse or max(shared, default=np.inf) < settings.min_shared_points:
+            return self._affordable
+        if integral.meets(settings.target_mcse):
+            return 0
+        if not settings.follows_sampler:
+            return self._affordable
+        # The larger the error, the more it is worth, unless more points would hardly cut it.
+        worth = integral.mcse / TOLERABLE_MCSE if integral.mcse > 1.5 * integral.bias else 1
+        usual = max(worth, 1) * self.integrand.usual_effort / self.point_cost
+        return int(min(usual - self.sample.size, self._affordable))
 
     @property
     def _affordable(self) -> int:

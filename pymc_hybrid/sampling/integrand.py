@@ -12,16 +12,13 @@ import numpy as np
 from pymc_hybrid.core.bounds import Unbounded
 from pymc_hybrid.core.budget import Budget
 from pymc_hybrid.core.chunks import Evaluator
+from pymc_hybrid.core.effort import USUAL
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Problem, WrappedDensity
 from pymc_hybrid.core.target import Points, Target
 from pymc_hybrid.transport.base import Composition, Map
 
 logger = logging.getLogger(__name__)
-
-# The usual effort is a few seconds: so many evaluations × parameters, within these limits on the
-# evaluations.
-USUAL_VALUES, USUAL_EVALUATIONS = 10_000_000, (10_000, 100_000)
 
 
 class Unsuitable(Exception):
@@ -71,7 +68,12 @@ class Integrand:
     @property
     def usual_effort(self) -> int:
         """The points beyond which a small error is not chased, by default."""
-        return int(np.clip(USUAL_VALUES // self.dimension, *USUAL_EVALUATIONS))
+        return self.problem.effort.points(USUAL, self.point_seconds, self.cost)
+
+    @property
+    def point_seconds(self) -> float:
+        """The nominal work for each point."""
+        return self.problem.effort.point_seconds(self.dimension, self.cost)
 
     @property
     def dimension(self) -> int:

@@ -17,7 +17,7 @@ from pymc_hybrid.transport.base import Map, from_normal, log_ratio_to_normal
 BEST_ACCEPTANCE = {False: 0.3, True: 0.7}
 # Tuning starts from about half of the quarter turn that forgets the starting point entirely.
 FIRST_ANGLE = 0.7
-# Longer paths would leave too few moves to adapt or anneal between.
+# Longer paths would leave too few moves to adapt between.
 MAX_LEAPFROG_STEPS = 6
 # The share of differential moves that span a whole gap, and so can carry a particle between modes.
 LEAP_SHARE = 0.15
@@ -28,6 +28,17 @@ class Particles(NamedTuple):
     normal: Array
     log_ratio: Array  # log(integrand / q), unnormalised
     gradient: Array  # Of log_ratio, in normal coordinates; 0 where there is none.
+
+
+class Moving(NamedTuple):
+    particles: Particles
+    momentum: Array
+    level: Array  # Uniform on (−1, 1). A move is accepted if its odds exceed the size of this.
+
+    @classmethod
+    def start(cls, particles: Particles, rng: np.random.Generator) -> "Moving":
+        shape = particles.normal.shape
+        return cls(particles, rng.standard_normal(shape), 2 * rng.random(shape[:1]) - 1)
 
 
 def as_particles(points: Points, transport: Map) -> Particles:
@@ -60,27 +71,42 @@ def split_hmc(
     integrand: Integrand,
     transport: Map,
     angle: float,
-    power: float = 1.0,
 ) -> tuple[Particles, float]:
-    """Make one Hamiltonian move, at t = ``power``.
-
-    The dynamics of q are a rotation by ``angle``, done exactly, so only the log ratio limits the
-    step (Shahbaba et al., 2014). With no gradient this is the preconditioned Crank-Nicolson move.
-    """
-    # Shorter steps now and then let a particle leave a stiff corner.
-    angles = angle * np.exp(0.2 - rng.exponential(0.4, (len(particles.normal), 1)))
-    angles = np.minimum(angles, np.pi / 2)
-    cos, sin, step = np.cos(angles), np.sin(angles), power * np.tan(angles / 2)
-    momentum = rng.standard_normal(particles.normal.shape)
-    before = _energy(particles, momentum, power)
-    moved = particles
+    """Make one Hamiltonian move. With no gradient it is the preconditioned Crank-Nicolson move."""
+    angles, moved = _jittered(angle, len(particles.normal), rng), particles
+    before = _energy(particles, momentum := rng.standard_normal(particles.normal.shape), 1.0)
     for _ in range(n_leapfrog_steps(integrand, angle)):
-        momentum = momentum + step * moved.gradient
-        normal = cos * moved.normal + sin * momentum
-        momentum = cos * momentum - sin * moved.normal
-        moved = place(normal, integrand, transport)
-        momentum += step * moved.gradient
-    return _metropolis(rng, before - _energy(moved, momentum, power), moved, particles)
+        moved, momentum = _leapfrog(moved, momentum, integrand, transport, angles, 1.0)
+    return _metropolis(rng, before - _energy(moved, momentum, 1.0), moved, particles)
+
+
+def persistent_hmc(
+    rng: np.random.Generator,
+    state: Moving,
+    integrand: Integrand,
+    transport: Map,
+    angle: float,
+    power: float,
+) -> tuple[Moving, float]:
+    """Make one leapfrog step at t = ``power``, with most of the last momentum (Horowitz, 1991).
+
+    The uniform number that decides acceptance drifts too, so rejections come together, and the
+    runs between them are long (Neal, 2020).
+    """
+    particles, kept = state.particles, np.exp(-angle)
+    fresh = rng.standard_normal(state.momentum.shape)
+    momentum = kept * state.momentum + np.sqrt(1 - kept**2) * fresh
+    level = (state.level + 1 + (1 - kept**2) / 2) % 2 - 1
+    angles = _jittered(angle, len(level), rng)
+    moved, onward = _leapfrog(particles, momentum, integrand, transport, angles, power)
+    log_odds = _energy(particles, momentum, power) - _energy(moved, onward, power)
+    accepted = np.log(np.abs(level)) < log_odds
+    state = Moving(
+        _choose(accepted, moved, particles),
+        np.where(accepted[:, None], onward, -momentum),
+        level * np.exp(-np.where(accepted, log_odds, 0)),
+    )
+    return state, float(np.nan_to_num(np.exp(np.minimum(log_odds, 0))).mean())
 
 
 def differential_evolution(
@@ -112,6 +138,29 @@ def tune(step: float, acceptance: float, integrand: Integrand) -> float:
     return min(step * float(np.exp(1.5 * change)), np.pi / 2)
 
 
+def _jittered(angle: float, n_particles: int, rng: np.random.Generator) -> Array:
+    """Shorter steps now and then let a particle leave a stiff corner."""
+    return np.minimum(angle * np.exp(0.2 - rng.exponential(0.4, (n_particles, 1))), np.pi / 2)
+
+
+def _leapfrog(
+    particles: Particles,
+    momentum: Array,
+    integrand: Integrand,
+    transport: Map,
+    angles: Array,
+    power: float,
+) -> tuple[Particles, Array]:
+    """q's own dynamics are an exact rotation, so only the log ratio limits the step.
+
+    The splitting is that of Shahbaba et al. (2014).
+    """
+    cos, sin, step = np.cos(angles), np.sin(angles), power * np.tan(angles / 2)
+    momentum = momentum + step * particles.gradient
+    moved = place(cos * particles.normal + sin * momentum, integrand, transport)
+    return moved, cos * momentum - sin * particles.normal + step * moved.gradient
+
+
 def _ratio_gradient(mapped: Points) -> Array:
     if mapped.gradient is None:
         return np.zeros_like(mapped.position)
@@ -130,9 +179,12 @@ def _metropolis(
     rng: np.random.Generator, log_odds: Array, new: Particles, old: Particles
 ) -> tuple[Particles, float]:
     accepted = -rng.exponential(size=len(log_odds)) < log_odds
+    return _choose(accepted, new, old), float(accepted.mean())
 
+
+def _choose(accepted: Array, new: Particles, old: Particles) -> Particles:
     def choose(offered: Array, kept: Array) -> Array:
         return np.where(accepted if kept.ndim == 1 else accepted[:, None], offered, kept)
 
     points = old.points.join(new.points).take(np.arange(len(accepted)) + len(accepted) * accepted)
-    return Particles(points, *map(choose, new[1:], old[1:])), float(accepted.mean())
+    return Particles(points, *map(choose, new[1:], old[1:]))

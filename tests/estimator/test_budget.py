@@ -64,9 +64,10 @@ CRIPPLED = {"gaussianise": False, "condition": False, "reflect": False}
 
 @pytest.mark.slow
 def test_annealing_is_entered_by_itself_and_its_error_is_honest():
-    case = MANY_DRAWS["skewed_rates"](0)
+    case = MANY_DRAWS["skewed_rates"](0, dimension=400)
     runs = [solve(case, seed=seed, max_evaluations=50_000, **CRIPPLED) for seed in range(8)]
     assert all("annealed" in codes(run) for run in runs)
+    assert runs[0].mcse < solve(case, max_evaluations=50_000, anneal=False, **CRIPPLED).mcse / 2
     scores = [(run.log_evidence - case.log_evidence) / run.mcse for run in runs]
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.8
 

@@ -1,15 +1,21 @@
 """`max_seconds`, on a clock that only the density moves."""
 
+import copy
 import time
 import warnings
 from dataclasses import replace
+from unittest.mock import patch
 
+import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_hybrid as pmh
 from benchmarks.cases import MANY_DRAWS
+from pymc_hybrid.sampling.importance import ImportanceSampler
 from tests.estimator.runs import estimate
 from tests.findings import codes
+from tests.model.fits import fit_of
 from tests.truth import assert_right
 
 SECONDS_PER_POINT = 0.01
@@ -55,3 +61,18 @@ def test_a_comparison_for_which_no_time_is_left_says_so(slow_case):
 def test_a_bad_limit_is_refused(seconds):
     with pytest.raises(pmh.EvidenceError, match="max_seconds"):
         estimate(BANANAS, max_seconds=seconds)
+
+
+def test_an_interrupt_leaves_the_fit_as_it_was():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("t"), observed=[1.0])
+    idata = fit_of({"t": np.random.default_rng(0).normal(0.5, 0.5**0.5, 400)})
+    pmh.compute_log_evidence(idata, model=model, random_seed=0, progressbar=False)
+    before = copy.deepcopy(idata)
+    with (
+        patch.object(ImportanceSampler, "run", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        pmh.compute_log_evidence(idata, model=model, random_seed=1)
+    for group in ("posterior", "log_evidence"):
+        assert idata[group].identical(before[group])

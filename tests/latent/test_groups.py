@@ -15,8 +15,9 @@ from tests.latent.runs import (
     over_log_scale,
     pose,
     positive,
-    reductions,
+    run,
 )
+from tests.truth import assert_right
 
 GRID = np.arange(-12, 12, 0.05)
 
@@ -109,4 +110,4 @@ def test_a_far_mode_in_one_group_is_not_lost(share):
     centre = near(0.0, 1)
     x = centre[:, None] + near(np.zeros(4), 1)
     x[: int(share * N_DRAWS), 0] += 300
-    assert not any(reductions(pose(model, centre=centre, x=x)))
+    assert_right(run(pose(model, centre=centre, x=x)), 0.0, tolerance=0.015)

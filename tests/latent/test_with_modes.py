@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from tests.findings import codes, warning_codes
-from tests.latent.runs import N_DRAWS, near, over_log_scale, pose, positive, run
+from tests.latent.runs import N_DRAWS, assert_integrates, near, over_log_scale, pose, positive, run
 from tests.truth import assert_right
 
 
@@ -46,18 +46,36 @@ def two_roots(n_groups):
     return pose(model, scale=positive(1.7, 0.1), x=near(np.full(n_groups, 2.0), 0.07))
 
 
-@pytest.mark.slow
-def test_a_few_effects_with_two_modes_each_are_left_to_the_search():
-    x, z = np.linspace(-3, 3, 6001), np.linspace(-6, 6, 121)
-    one = (
-        stats.norm.pdf(x, 0.5, np.exp(0.5 + 0.1 * z[:, None])) @ stats.norm.pdf(4, x**2, 0.3) / 1000
-    )
-    assert_right(run(two_roots(3)), np.log(stats.norm.pdf(z) @ one**3 / 10), tolerance=0.015)
+@pytest.mark.parametrize("n_groups", [3, 130])
+def test_effects_with_two_modes_each_are_integrated_over_both(n_groups):
+    x, z = np.linspace(-3, 3, 6001), np.linspace(-12, 12, 241)
+    prior = stats.norm.pdf(x, 0.5, np.exp(0.5 + 0.1 * z[:, None]))
+    one = prior @ stats.norm.pdf(4, x**2, 0.3) / 1000
+    truth = logsumexp(stats.norm.logpdf(z) + n_groups * np.log(one)) - np.log(10)
+    assert_integrates(two_roots(n_groups), truth, "on a lattice")
+
+
+def test_peaks_that_move_with_the_hyperparameters_are_followed():
+    y = np.array([4.0, 1.0, 0.1, 2.5, 6.0])
+    with pm.Model() as model:
+        x = 0.5 + pm.LogNormal("scale", 0.7, 0.3) * pm.Normal("z", shape=5)
+        pm.Normal("y", x**2, 0.5, observed=y)
+    x, u = np.arange(-5, 5, 0.005), np.arange(-1.5, 3, 0.05)
+    prior = stats.norm.pdf(x, 0.5, np.exp(u)[:, None])
+    each = prior @ stats.norm.pdf(y, x[:, None] ** 2, 0.5) * 0.005
+    truth = np.log(stats.norm.pdf(u, 0.7, 0.3) @ each.prod(axis=1) * 0.05)
+    scales = positive(1.8, 0.2)
+    problem = pose(model, scale=scales, z=(near(y**0.5, 0.1) - 0.5) / scales[:, None])
+    assert_integrates(problem, truth, "on a lattice")
 
 
 @pytest.mark.slow
-def test_many_effects_with_two_modes_each_are_flagged():
-    assert "latent-modes" in warning_codes(run(two_roots(130)))
+def test_many_effects_with_more_peaks_than_a_lattice_resolves_are_flagged():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0.5, pm.LogNormal("scale", 0.5, 0.1), shape=130)
+        pm.Normal("y", x**2, 0.003, observed=np.full(130, 4.0))
+    problem = pose(model, scale=positive(1.7, 0.1), x=near(np.full(130, 2.0), 0.0007))
+    assert "latent-modes" in warning_codes(run(problem, max_evaluations=400_000))
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from pymc_hybrid.sampling.annealing import AnnealedSampler
+from pymc_hybrid.sampling.annealing import STEP_COST, AnnealedSampler, tune_angles
 from pymc_hybrid.sampling.importance import ImportanceSampler
 from pymc_hybrid.transport.base import log_ratio
 from pymc_hybrid.transport.proposal import Proposal
@@ -19,7 +19,7 @@ def annealed(integrand):
     )
     plain = ImportanceSampler(integrand, Proposal.of(2, [transport]), 1024, rng)
     plain.at_draws[0] = log_ratio(transport, draws)[None]
-    return plain, AnnealedSampler(plain, draws, rng)
+    return plain, AnnealedSampler(plain, draws, tune_angles(plain, draws, rng), 24, rng)
 
 
 @pytest.mark.parametrize("gradient", [True, False])
@@ -38,4 +38,4 @@ def test_a_point_costs_what_it_says():
     _, sampler = annealed(integrand := make_integrand())
     before = integrand.budget.spent
     sampler.extend(160)
-    assert 0.9 < (integrand.budget.spent - before) / (160 * sampler.point_cost) <= 1
+    assert 0.9 < STEP_COST * (integrand.budget.spent - before) / (160 * sampler.point_cost) <= 1

@@ -36,16 +36,21 @@ def test_exact_draws_stay_exact(kernel, gradient):
     )
 
 
-def test_split_hmc_keeps_a_tempered_target():
-    integrand, rng = make_integrand(), np.random.default_rng(0)
+@pytest.mark.parametrize("gradient", [True, False])
+def test_persistent_hmc_keeps_a_tempered_target(gradient):
+    integrand, rng = make_integrand(gradient=gradient), np.random.default_rng(0)
     transport = poor_map(integrand, rng)
     # Exact draws of q^½ posterior^½, by rejection from q.
     pool = kernels.place(rng.normal(size=(40 * N_PARTICLES, 2)), integrand, transport)
     odds = np.exp((pool.log_ratio - pool.log_ratio.max()) / 2)
     kept = pool.points.take(rng.random(len(odds)) < odds)
-    particles = kernels.as_particles(kept.take(slice(0, None, 2)), transport)
-    for _ in range(N_MOVES):
-        particles, _ = kernels.split_hmc(rng, particles, integrand, transport, 0.4, power=0.5)
+    start = kernels.as_particles(kept.take(slice(0, None, 2)), transport)
+    state = kernels.Moving.start(start, rng)
+    for _ in range(4 * N_MOVES):
+        state, _ = kernels.persistent_hmc(rng, state, integrand, transport, 0.4, 0.5)
+    particles = state.particles
+    assert (particles.normal != start.normal).any(axis=1).mean() > 0.9
+    assert stats.kstest(state.level, stats.uniform(-1, 2).cdf).pvalue > 1e-3
     others = kernels.as_particles(kept.take(slice(1, None, 2)), transport)
     assert stats.ks_2samp(particles.log_ratio, others.log_ratio).pvalue > 1e-3
     assert stats.ks_2samp(particles.log_ratio, pool.log_ratio).pvalue < 1e-6

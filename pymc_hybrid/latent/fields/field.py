@@ -12,12 +12,14 @@ from pymc_hybrid.latent.fields.approximation import Approximation, Approximator
 from pymc_hybrid.latent.fields.design import Design, Designer, choose_ordering
 from pymc_hybrid.latent.groups.curvature import Normals
 from pymc_hybrid.latent.integrator import Noise, Pilot, require_close, require_quadratic
-from pymc_hybrid.latent.unimodality import N_PRIOR_NODES, require_one_mode
+from pymc_hybrid.latent.peaks import N_PRIOR_NODES, SeveralPeaks, other_peaks
 from pymc_hybrid.sampling.integrand import Unsuitable
 
 # Arithmetic for one factorisation: a few milliseconds, or about what NUTS needs for one draw of so
 # many sites. Without θ there is only one field to fit.
 MAX_OPERATIONS, MAX_OPERATIONS_PER_SITE, MAX_OPERATIONS_ONCE = 6e7, 3e4, 3e11
+# Those of small matrices, and the factorisations that expectation propagation usually takes.
+SECONDS_PER_OPERATION, USUAL_ROUNDS = 3e-10, 4
 # A few draws give the predictors' spread, and fewer tune the correction.
 N_START_DRAWS, N_TUNING_DRAWS = 32, 8
 # A draw so many standard deviations out is in a mode or a tail that the Gaussian does not cover.
@@ -54,6 +56,8 @@ class GaussianField:
         width = max(designer.n_probes, self._correction.width)
         self.batch_size = max(BATCH_ELEMENTS // (n_sites * width), self._correction.min_batch)
         self.error = self._correction.error
+        n_rounds = 0 if self._is_fixed else 1 if field.quadratic.all() else USUAL_ROUNDS
+        self.algebra_seconds = n_rounds * ordering.operations * SECONDS_PER_OPERATION
         self.description = f"integrated out as a Gaussian field, {self._correction.description}"
 
     def __call__(self, points: Array, noise: Noise) -> Array:
@@ -130,7 +134,8 @@ class GaussianField:
         latents = pilot.scattered(N_PRIOR_NODES)[None, :, self._field.latent]
         of_prior = self._field.predictors(pilot.draws[:1]).function(np.arange(1), latents)
         of_prior = of_prior[..., ~self._field.quadratic] - centre
-        require_one_mode(tilted, Normals(0 * sd[None], precision[None, None] ** -0.5), of_prior)
+        if other_peaks(tilted, Normals(0 * sd[None], precision[None, None] ** -0.5), of_prior):
+            raise SeveralPeaks
 
 
 def verify(field: Field, designer: Designer, points: Array, pilot: Pilot) -> Design:

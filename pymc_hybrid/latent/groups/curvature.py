@@ -33,6 +33,10 @@ class Normals(NamedTuple):
     def take(self, rows: Array) -> "Normals":
         return Normals(self.mean[:, rows], self.root[:, :, rows])
 
+    def where(self, is_kept: Array, other: "Normals") -> "Normals":
+        """These normals for the (θ, group) pairs that are kept, and the others' for the rest."""
+        return Normals(*(np.where(is_kept, *pair) for pair in zip(self, other, strict=True)))
+
     def place(self, standard: Array) -> Array:
         """Take (k, θ, node, group) values of u, or ones that broadcast to that, to x."""
         size = len(self.mean)

@@ -2,13 +2,14 @@
 
 Within a group, the discrete coordinates are summed over. For each of their values a lattice rule
 integrates the continuous ones, except those in which the log density is quadratic: at each node
-these have a closed form.
+these have a closed form. The lattice follows a group's peak, or spans its several peaks.
 """
 
 from functools import partial
 
 import numpy as np
 
+from pymc_hybrid.core.budget import OutOfEvaluations
 from pymc_hybrid.core.numerics import BATCH_ELEMENTS, log_sum_exp
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.structure import Conditional, Factors
@@ -24,7 +25,7 @@ from pymc_hybrid.latent.groups.lattice import N_TYPICAL_DRAWS, LatticeRule, choo
 from pymc_hybrid.latent.groups.layout import MAX_STATES, FirstGuess, Slots, States
 from pymc_hybrid.latent.groups.terms import GroupedTerms
 from pymc_hybrid.latent.integrator import Noise, Pilot, require_quadratic
-from pymc_hybrid.latent.unimodality import N_PRIOR_NODES, require_one_mode
+from pymc_hybrid.latent.peaks import N_PRIOR_NODES, SeveralPeaks, other_peaks, spanning
 from pymc_hybrid.sampling.integrand import Unsuitable
 
 # A sum without an end stops once its last terms hold less than this share of it.
@@ -32,7 +33,8 @@ NEGLIGIBLE_SHARE = 1e-7
 
 
 class IndependentGroups:
-    error = 0.0
+    error = algebra_seconds = 0.0
+    _span: Normals | None = None  # NaN for a group with one peak.
 
     def __init__(self, factors: Factors, labels: Array, pilot: Pilot) -> None:
         self._factors, self._terms = factors, GroupedTerms(factors, labels, pilot.meter)
@@ -117,7 +119,7 @@ class IndependentGroups:
         density = self._density(given, points, each, np.tile(values, (1, len(rows), 1)))
         pairs = np.arange(len(each))
         if self._general.size:
-            normals = fit_normals(density, pairs, self._guess(self._general, points[each]))
+            normals = self._normals(density, points[each])
             found = self._rule.integrate(density, pairs, normals, noise)
         else:
             found = density(pairs, np.empty((0, len(each), 1, 1)))
@@ -137,7 +139,7 @@ class IndependentGroups:
         general = gaussian = np.empty((0, len(rows), 1, self._terms.n_groups))
         if self._general.size:
             density = self._density(given, points, rows, discrete)
-            normals = fit_normals(density, rows, self._guess(self._general, points))
+            normals = self._normals(density, points)
             general = choose(*self._rule.weigh(density, rows, normals, Noise(rng)))
         if self._gaussian.size:
             joint = partial(self._joint, given, discrete, general)
@@ -162,6 +164,10 @@ class IndependentGroups:
 
     def _guess(self, slots: Slots, points: Array) -> Normals:
         return self._guesses[slots](points[:, self._hyper])
+
+    def _normals(self, density: GroupDensity, points: Array) -> Normals:
+        fitted = fit_normals(density, np.arange(len(points)), self._guess(self._general, points))
+        return self._span.where(np.isfinite(self._span.mean[0]), fitted) if self._span else fitted
 
     def _density(
         self, given: Conditional, points: Array, rows: Array, discrete: Array
@@ -193,8 +199,25 @@ class IndependentGroups:
         latents, rows = points[:, self._factors.latent], np.arange(len(points))
         discrete = self._discrete.read(latents)
         density = self._density(self._factors.terms(points), points, rows, discrete)
-        normals = fit_normals(density, rows, self._guess(self._general, points))
+        normals = self._normals(density, points)
         of_prior = self._general.read(pilot.scattered(N_PRIOR_NODES)[:, self._factors.latent])
-        require_one_mode(density, normals.take(rows[:1]), of_prior)
-        drawn = self._general.read(latents, normals.mean)
-        return choose_rule(density, normals, drawn, pilot, max_nodes)
+        drawn, first = self._general.read(latents, normals.mean), normals.take(rows[:1])
+        if not (others := other_peaks(density, first, of_prior)):
+            return choose_rule(density, normals, drawn, pilot, range(max_nodes + 1))
+        # The rule must resolve every peak, whether or not the draws have been there.
+        peaks = [first, *others][:N_TYPICAL_DRAWS]
+        self._span, points[: len(peaks)] = spanning([first, *others]), points[0]
+        drawn[:, : len(peaks)] = np.hstack([peak.mean for peak in peaks])
+        discrete = self._discrete.read(points[:, self._factors.latent])
+        density = self._density(self._factors.terms(points), points, rows, discrete)
+        try:
+            if self._states.count > 1:  # Each state may have its peaks elsewhere.
+                raise SeveralPeaks
+            # With fewer, the nodes lie over three deviations apart at the narrowest peak.
+            spread = max(
+                (self._span.log_determinant - each.log_determinant).max() for each in peaks
+            )
+            counts = range(int(min(1.5 * np.exp(spread), max_nodes)), max_nodes + 1)
+            return choose_rule(density, self._normals(density, points), drawn, pilot, counts)
+        except (Unsuitable, OutOfEvaluations) as error:
+            raise SeveralPeaks from error

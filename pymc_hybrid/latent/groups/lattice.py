@@ -84,7 +84,7 @@ def _korobov(n_nodes: int, size: int) -> Array:
 
 
 def choose_rule(
-    density: GroupDensity, normals: Normals, drawn: Array, pilot: Pilot, max_nodes: int
+    density: GroupDensity, normals: Normals, drawn: Array, pilot: Pilot, counts: range
 ) -> LatticeRule:
     """``drawn`` holds the (k, θ, group) values of typical draws, and then of the most extreme.
 
@@ -93,17 +93,21 @@ def choose_rule(
     size, n_rows, _ = normals.mean.shape
     rows = np.arange(n_rows)
     typical = rows[:N_TYPICAL_DRAWS]
-    rough = LatticeRule(NODE_COUNTS[size], WIDTHS[2]).integrate(
-        density, rows, normals, Noise(pilot.rng)
-    )
-    at_draws = density(rows, drawn[:, :, None])[:, 0] - rough
+    heights = density(rows, drawn[:, :, None])[:, 0]
+
+    @cache
+    def at_draws(n_nodes: int) -> Array:
+        """The density over a rough integral, for which few nodes serve unless peaks are narrow."""
+        rough = LatticeRule(n_nodes, WIDTHS[2])
+        return np.asarray(heights - rough.integrate(density, rows, normals, Noise(pilot.rng)))
 
     def variance(rule: LatticeRule) -> float:
         first, second = (
             rule.integrate(density, typical, normals.take(typical), Noise(pilot.rng))
             for _ in range(2)
         )
-        shares = np.exp(at_draws + rule.log_node_volume(normals, drawn))
+        n_rough = rule.n_nodes if rule.n_nodes > 4 * NODE_COUNTS[size] else NODE_COUNTS[size]
+        shares = np.exp(at_draws(n_rough) + rule.log_node_volume(normals, drawn))
         missed = np.where(shares > OUTSIZED_NODE, shares, 0).sum(axis=1)
         rare = max(missed[typical].mean(), missed[len(typical) :].sum() / len(pilot.draws))
         return float(
@@ -112,7 +116,7 @@ def choose_rule(
 
     best, least_cost, least_variance = None, np.inf, np.inf
     width, overhead = 2 if size == 1 else 0, 2 * stencil_size(size)
-    for n_nodes in (n for n in NODE_COUNTS if 2 * size < n <= max_nodes):
+    for n_nodes in (n for n in NODE_COUNTS if 2 * size < n and n in counts):
         # The best width grows with the number of nodes.
         near = range(len(WIDTHS))[width : width + 2]
         trials = {index: variance(LatticeRule(n_nodes, WIDTHS[index])) for index in near}

@@ -24,7 +24,7 @@ def order_along_chain(factors: Factors, pilot: Pilot) -> Array | None:
 
 class MarkovChain:
     description = "summed out along their chain by the forward algorithm"
-    error = 0.0
+    error = algebra_seconds = 0.0
 
     def __init__(self, factors: Factors, places: Array, pilot: Pilot) -> None:
         self._factors, self._terms = factors, GroupedTerms(factors, places, pilot.meter)

@@ -6,7 +6,7 @@ The rates in the choice are fixed, not timed, so that every bit of a result can 
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +29,7 @@ from pymc_hybrid.model.evaluation.graphs import (
 )
 from pymc_hybrid.model.evaluation.interpreter import Interpreter, Step
 from pymc_hybrid.model.evaluation.pointwise import CompiledLoop, evaluate_plainly
-from pymc_hybrid.model.graph_tools import is_black_box
+from pymc_hybrid.model.graph_tools import is_black_box, op_name
 
 # A compiled function works on one point at a time, so this only bounds what a failure wastes.
 COMPILED_CHUNK = 32
@@ -47,12 +47,17 @@ SECONDS_PER_STEP = 3e-6
 SECONDS_PER_PYTHON_CALL = 5e-6
 SECONDS_TO_COMPILE = 3.0
 SECONDS_TO_COMPILE_NODE = 0.03
+# One term of a matrix product, which is no cheaper in compiled code.
+SECONDS_PER_PRODUCT = 1e-10
+# A guess for the user's own code, which is called for one point at a time.
+UNKNOWN_SECONDS = 5e-5
 
 
 @dataclass(frozen=True)
 class Plan:
     compiled: bool
     chunk_size: int
+    seconds: float = UNKNOWN_SECONDS  # The nominal work for each point.
 
 
 COMPILED = Plan(compiled=True, chunk_size=COMPILED_CHUNK)
@@ -97,9 +102,10 @@ class Program:
         cost = Cost(len(probe[0]))
         try:
             found = self._interpreter(probe, cost.observe)
+            seconds = cost.seconds() + UNKNOWN_SECONDS * self.has_black_box
             # No compiler speeds up the user's own Python code.
             if cost.compiling_pays(n_points, len(self.graph.nodes)) and not self.has_black_box:
-                return COMPILED
+                return replace(COMPILED, seconds=seconds)
             count = 0 if self.has_black_box else int(SECONDS_TO_VERIFY / cost.seconds_alone())
             if verify and not self._is_faithful(probe, found, max(count, 2)):
                 return COMPILED
@@ -107,7 +113,7 @@ class Program:
             # A fault of the model's own will show again in the compiled function.
             logging.getLogger(__name__).debug("The interpreter failed.", exc_info=True)
             return COMPILED
-        return Plan(compiled=False, chunk_size=cost.chunk_size())
+        return Plan(compiled=False, chunk_size=cost.chunk_size(), seconds=seconds)
 
     def _is_faithful(self, probe: Sequence[Array], found: list[Array], count: int) -> bool:
         with np.errstate(all="ignore"):
@@ -199,7 +205,7 @@ class Cost:
     def __init__(self, n_points: int) -> None:
         self._n_points = n_points
         self._steps = self._python_calls = 0
-        self._elements = 0.0
+        self._elements = self._products = 0.0
         self._largest = 1.0
 
     def observe(self, step: Step, arrays: list[Any]) -> None:
@@ -209,8 +215,10 @@ class Cost:
         node, output = step.node, arrays[-1]
         size = output.size / self._n_points
         self._largest = max(self._largest, size)
-        if output.flags.owndata:  # A view costs nothing.
+        if not any(np.may_share_memory(output, each) for each in arrays[:-1]):  # A view is free.
             self._elements += size
+        if op_name(node) in ("Dot", "Cholesky") and arrays[0].ndim:
+            self._products += size * arrays[0].shape[-1]
         if step.loops:
             # Elemwise and Blockwise loop again, in Python, within each point.
             inner_axes = node.op.batch_ndim(node) if hasattr(node.op, "batch_ndim") else 0
@@ -233,6 +241,13 @@ class Cost:
             + SECONDS_PER_PYTHON_CALL * self._python_calls
         )
         return extra_seconds * n_points > SECONDS_TO_COMPILE + SECONDS_TO_COMPILE_NODE * n_nodes
+
+    def seconds(self) -> float:
+        """The work for one point among many."""
+        overhead = SECONDS_PER_STEP * self._steps / self.chunk_size()
+        return (
+            SECONDS_PER_ELEMENT * self._elements + SECONDS_PER_PRODUCT * self._products + overhead
+        )
 
     def seconds_alone(self) -> float:
         """What one point costs with no others to share the steps' overhead."""

@@ -63,15 +63,17 @@ def _structures(graph: Graph, blocks: Sequence[Block], draws: Array) -> Iterator
     terms = Terms(graph, blocks, draws)
     grouped = choose_grouped(terms)
     fields = FieldReader(terms)
-    field = [] if any(block.discrete for block in blocks) else fields.choose()
+    field = fields.choose()
     if not field or field[0].size < MIN_LENGTH:
         field = []
     # Only a Gaussian likelihood makes the whole field both exact and cheap.
     head_start = 0 if field and fields.is_gaussian(field) else CHEAP_HYPERPARAMETERS
+    if any(block.discrete for block in blocks):  # A sum leaves no discrete θ, and a field does.
+        head_start = draws.shape[1]
     candidates: list[tuple[list[Block], float, Callable[[list[Block]], Structure | None]]] = [
         (grouped, head_start, partial(read_factors, terms)),
         # Without its fixed effects a field may be a plain chain.
-        (field[:1] if len(field) > 1 else [], head_start, fields.read),
+        (field[:1] if len(field) > 1 else [], min(head_start, CHEAP_HYPERPARAMETERS), fields.read),
         (field, 0.5, fields.read),  # Half a coordinate only breaks a tie in its favour.
     ]
     for chosen, _, read in sorted(candidates, key=lambda c: -sum(b.size for b in c[0]) - c[1]):
