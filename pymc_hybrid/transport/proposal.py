@@ -49,9 +49,13 @@ class Proposal:
         position = ndtri(uniform[:, self.n_uniforms - self.dimension :])
         if len(self.maps) == 1:
             return *from_normal(self.maps[0], position), picked
+        own = np.empty(len(position))
         for index in np.unique(picked):
-            position[picked == index] = self.maps[index].inverse(position[picked == index])[0]
-        return position, self.log_density(position), self.leaves[picked]
+            rows = picked == index
+            position[rows], own[rows] = from_normal(self.maps[index], position[rows])
+        # Far out, rounding can keep a map from finding its way back to its own point.
+        log_q = np.fmax(self.log_density(position), own + np.log(self.shares[picked]))
+        return position, log_q, self.leaves[picked]
 
     def log_density(self, position: Array, leaf: int | None = None) -> Array:
         """That of the whole mixture, or of one leaf's part in it."""
