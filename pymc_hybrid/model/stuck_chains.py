@@ -8,6 +8,8 @@ from pymc_hybrid.core.problem import Problem
 
 # The median of so many draws gives a chain's level far more closely than is needed.
 N_PROBES = 5
+# A shorter chain says little of its region's width.
+MIN_DRAWS = 20
 # In nats, once and for each coordinate. To make up for so low a density, a region would have to be
 # 150 times wider in every direction than the chain shows.
 MARGIN, MARGIN_PER_COORDINATE = 50.0, 5.0
@@ -16,7 +18,7 @@ MARGIN, MARGIN_PER_COORDINATE = 50.0, 5.0
 def find_stuck(problem: Problem) -> list[int]:
     """The chains whose density is far below another's, both as it is and with their volume."""
     n_chains, n_draws, d = problem.draws.shape
-    if n_chains == 1:
+    if n_chains == 1 or n_draws < MIN_DRAWS:
         return []
     probes = problem.draws[:, evenly(n_draws, N_PROBES)].reshape(-1, d)
     with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ The rates in the choice are fixed, not timed, so that every bit of a result can 
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -57,7 +57,7 @@ UNKNOWN_SECONDS = 5e-5
 class Plan:
     compiled: bool
     chunk_size: int
-    seconds: float = UNKNOWN_SECONDS  # The nominal work for each point.
+    seconds: float = field(default=UNKNOWN_SECONDS, compare=False)  # The work for each point.
 
 
 COMPILED = Plan(compiled=True, chunk_size=COMPILED_CHUNK)
