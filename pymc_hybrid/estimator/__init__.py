@@ -14,7 +14,7 @@ from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.estimator.judgement import judge, locate
 from pymc_hybrid.estimator.leaves import fit
-from pymc_hybrid.latent.reduction import ReducedIntegrand, integrate_out, structures
+from pymc_hybrid.latent.reduction import ReducedIntegrand, integrate_out, least_points, structures
 from pymc_hybrid.modes.exploration import explore
 from pymc_hybrid.sampling.importance import ImportanceSampler
 from pymc_hybrid.sampling.integrand import Integrand, Unsuitable
@@ -42,7 +42,12 @@ def hybrid(target: Target, settings: Settings, rng: np.random.Generator) -> Esti
 @np.errstate(all="ignore")
 def solve(target: Target, settings: Settings, rng: np.random.Generator) -> Solution:
     """Integrate the cheapest reduction that suits the problem, or else the whole of it."""
-    target = _capped(target, settings, 0, LEAST_PASSES)
+    # Where a reduction is costly the whole is usually hopeless, so a short fit rules none out.
+    effort, cap = target.problem.effort, settings.cap
+    if settings.follows_sampler:
+        most = effort.points(MOST, effort.point_seconds(0, LEAST_PASSES), LEAST_PASSES)
+        cap = max(cap, LEAST_PASSES * most)
+    target = target.within(target.budget.share(at_most=cap - target.budget.spent))
     if target.budget.has_deadline:  # Every plan needs the density's speed.
         target.evaluate(target.problem.draws[0, :N_TIMED_DRAWS])
     doubts = target.problem.mirrors.warnings if target.problem.mirrors else ()
@@ -52,13 +57,13 @@ def solve(target: Target, settings: Settings, rng: np.random.Generator) -> Solut
                 return _integrate(reduced, doubts, settings, rng)
     except Unsuitable as reason:  # Only a search of the whole can settle its doubts.
         doubts += reason.doubts
-    target = _capped(target, settings, len(target.problem.names))
     return _integrate(Integrand.of(target), doubts, settings, rng)
 
 
 def _integrate(
     integrand: Integrand, doubts: tuple[Finding, ...], settings: Settings, rng: np.random.Generator
 ) -> Solution:
+    integrand = _within_effort(integrand, settings)
     exploration = explore(integrand, doubts, settings, rng.spawn(1)[0])
     centres = locate(integrand, exploration, rng)
     sampler, leaves = fit(integrand, exploration, settings, rng)
@@ -66,12 +71,13 @@ def _integrate(
     return Solution(judge(integral, sampler, leaves, exploration, centres, settings), sampler)
 
 
-def _capped(target: Target, settings: Settings, dimension: int, batch: int = 1) -> Target:
-    """Hold it to the cap, which by default is that for points of ``batch`` evaluations each."""
-    cap, effort = settings.cap, target.problem.effort
-    if settings.follows_sampler and settings.mode_search != "thorough":
-        cap = batch * effort.points(MOST, effort.point_seconds(dimension, batch), batch)
-    return target.within(target.budget.share(at_most=cap - target.budget.spent))
+def _within_effort(integrand: Integrand, settings: Settings) -> Integrand:
+    if not settings.follows_sampler or settings.mode_search == "thorough":
+        return integrand
+    n_points = integrand.problem.effort.points(MOST, integrand.point_seconds, integrand.cost)
+    if integrand.is_reduced:  # Enough both to search and to estimate.
+        n_points = max(n_points, 2 * least_points(integrand.dimension))
+    return integrand.within(integrand.budget.share(at_most=n_points * integrand.cost))
 
 
 def _reductions(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -5,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from pymc_hybrid.core.effort import Effort
 from pymc_hybrid.latent.fields import corrections
 from pymc_hybrid.latent.fields.cholesky import Cholesky
 from pymc_hybrid.latent.fields.design import Precision
@@ -145,3 +148,13 @@ def test_a_regression_with_many_binary_outcomes():
     terms = ones * special.log_expit(grid) + (6 - ones) * special.log_expit(-grid)
     truth = special.logsumexp(terms, axis=1, b=0.1 * stats.norm.pdf(grid)).sum()
     assert_integrates(pose(model, beta=near(np.zeros(50))), truth, "by importance sampling")
+
+
+def test_a_short_fit_of_a_costly_model_rules_no_reduction_out():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(30, 400)) / 20, rng.normal(size=30)
+    with pm.Model() as model:
+        pm.Normal("y", x @ pm.Normal("b", shape=400), observed=y)
+    problem = replace(pose(model, b=near(np.zeros(400), 1)), effort=Effort(0.01, sampler_steps=100))
+    truth = stats.multivariate_normal.logpdf(y, cov=np.eye(30) + x @ x.T)
+    assert_integrates(problem, truth, "in closed form")
