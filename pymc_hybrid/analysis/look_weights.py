@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 from scipy.stats import rankdata
 
 from pymc_hybrid.analysis.family import Row
@@ -21,8 +21,8 @@ from pymc_hybrid.sampling.weighted import N_REPLICATES
 # From (n, d) points and some looks to the (n, look) log likelihoods, or those plus a log prior.
 Likelihood = Callable[[Array, Array], Array]
 
-# The kernel's lengths to choose from, on ranks from 0 to 1, and the ridge that keeps it stable.
-LENGTHS, RIDGE = (0.3, 0.6, 1.2), 1e-5
+# The kernel's lengths to choose from, on normal scores, and the ridge that keeps it stable.
+LENGTHS, RIDGE = (1.0, 2.0, 4.0), 1e-4
 
 
 @dataclass(eq=False)
@@ -87,22 +87,25 @@ def weigh_sparingly(
     ``columns`` that it reads. That is a control variate, which its leave-one-out residuals correct.
     """
     points, weights = _pooled(pair)
-    rows = rng.choice(len(points), n_points, p=weights / 2)
-    rows, counts = np.unique(rows, return_counts=True)
+    scores = ndtri(rankdata(points[:, columns], axis=0) / (len(points) + 1))
+    # The regression errs most where points are sparse, so those get more than their share.
+    usual = rng.choice(scores, n_points, p=weights / 2)
+    crowding = 1 + np.exp(-cdist(scores, usual, "sqeuclidean") / LENGTHS[0] ** 2).sum(axis=1)
+    chances = weights / crowding / (weights / crowding).sum()
+    rows, counts = np.unique(rng.choice(len(points), n_points, p=chances), return_counts=True)
     ratios = _log_ratios(likelihood, pair, looks, points[rows])
     ratios = np.exp(ratios - (peak := ratios.max(axis=0)))
-    ranks = rankdata(points[:, columns], axis=0) / len(points)
-    distances = cdist(ranks, ranks[rows], "sqeuclidean")
+    distances = cdist(scores, scores[rows], "sqeuclidean")
+    shares = (counts * weights[rows] / chances[rows] / n_points)[:, None]
 
     def fit(length: float) -> tuple[Array, Array, float]:
         kernel = 1 + np.exp(-distances[rows] / length**2)
         inverse = np.linalg.inv(kernel + RIDGE * np.eye(len(rows)))
-        return inverse @ ratios, inverse @ ratios / inverse.diagonal()[:, None], length
+        return inverse @ ratios, shares * (inverse @ ratios) / inverse.diagonal()[:, None], length
 
-    dual, residuals, length = min(map(fit, LENGTHS), key=lambda each: (each[1] ** 2).sum())
+    dual, influence, length = min(map(fit, LENGTHS), key=lambda each: (each[1] ** 2).sum())
     guessed = (1 + np.exp(-distances / length**2)) @ dual
     total, variance = _add_up(pair, weights[:, None] * guessed)
-    influence = 2 * counts[:, None] * residuals / n_points
     total, own = total + influence.sum(axis=0), (influence**2).sum(0) + (influence**2).max(0)
     return peak + np.log(total), np.sqrt(variance + own) / total, np.sqrt(own) / total
 

@@ -48,7 +48,7 @@ class LookSolver:
         self._rng = study.options.stream("looks")
         self._rows: dict[int, Row] = {}
         self._reduced: Integrand | None = None  # With the look as its last coordinate.
-        self._bias = 0.0
+        self._bias = 0.0  # That which its values may give a look.
 
     @np.errstate(all="ignore")
     def solve_all(self, looks: Array) -> dict[int, Row]:
@@ -58,10 +58,9 @@ class LookSolver:
         variant = self._nested.variant
         names = [rv.name for rv in variant.edited.model.free_RVs]
         of_prior = Starts(rough_draws(variant, names, self._rng)[:, variant.columns])
-        last = self._solve(int(looks[-1]), [self._nested.draws])
-        first = (
-            self._solve(int(looks[0]), [of_prior, self._nested.draws]) if looks[1:].size else last
-        )
+        first = last = self._solve(int(looks[-1]), [self._nested.draws])
+        if len(looks) > 1:
+            first = self._solve(int(looks[0]), [of_prior, self._nested.draws])
         if len(looks) > 2 * N_TRIED:
             self._reduce(last, looks)
         gaps = [(first, last)]
@@ -135,10 +134,8 @@ class LookSolver:
                 continue
             # Noise in the denominators of the weights biases them by its variance.
             twice = [reduced.evaluate(reduced.from_problem(draws[:64])).log_density for _ in "ab"]
-            self._reduced, self._bias = (
-                reduced,
-                math.hypot(reduced.error, np.subtract(*twice).var() / 2),
-            )
+            self._bias = math.hypot(reduced.error, np.subtract(*twice).var() / 2)
+            self._reduced = reduced
             return
 
     def _marginal(self, points: Array, looks: Array) -> Array:
