@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, logsumexp, softmax
 
 from pymc_hybrid.analysis.comparison import rank_models
-from pymc_hybrid.analysis.model_search import Weighing, is_rough, log_sides, search, shares_of_odds
+from pymc_hybrid.analysis.model_search import Weighing, is_rough, search, shares_of_odds
 from pymc_hybrid.analysis.model_space import ModelSpace
 from pymc_hybrid.analysis.resampling import as_fit, read_draws, warn_if_few
 from pymc_hybrid.analysis.study import Solved, Study, open_study, warn_of_rows
@@ -144,9 +144,8 @@ def inclusion(
         random_seed, progressbar, mode_search, compile_kwargs, max_seconds,
     ) as study:  # fmt: skip
         chosen = read_terms(study.fit, terms, matched=bool(matched))
-        space = ModelSpace(
-            {t.name: t.needs for t in chosen}, prior_inclusion, matched=bool(matched)
-        )
+        needs = {term.name: term.needs for term in chosen}
+        space = ModelSpace(needs, prior_inclusion, matched=bool(matched))
         weighing = _weigh(study, submodels := Submodels(study, chosen, space))
         table = _tabulate_terms(submodels, weighing)
         models = _tabulate_models(submodels, weighing)
@@ -160,8 +159,8 @@ def inclusion(
     warn_of_rows(submodels.labels, findings)
     if rough := list(table.index[is_rough(weighing.log_odds, weighing.error)]):
         warnings.warn(
-            f"The search left the Bayes factors of {rough} rough. Lower "
-            "target_mcse or raise max_seconds, or leave out of `terms` those that are in no doubt.",
+            f"The search left the Bayes factors of {rough} rough. Lower target_mcse, raise "
+            "max_seconds, or leave out of `terms` those that are in no doubt.",
             EvidenceWarning,
             stacklevel=2,
         )
@@ -173,18 +172,15 @@ def inclusion(
 
 def _weigh(study: Study, submodels: Submodels) -> Weighing:
     space, target = submodels.space, study.options.settings.target_mcse
-    if space.n_models <= MAX_LISTED:
-        submodels.compute(space.every_model())
-        submodels.check()
-        is_in, log_evidence = submodels.compute(submodels.is_in)
-        log_mass = log_evidence + space.log_prior(is_in)
-        log_odds = np.subtract(*log_sides(space, is_in, log_mass))
-        return Weighing(log_mass, log_odds, np.zeros(len(log_odds)), float(logsumexp(log_mass)))
     while True:  # After a failed check nothing is reweighted, so the next one passes.
-        rng = study.options.stream("search")
-        weighing = search(space, submodels.compute, target, lambda: study.is_late, rng)
+        if space.n_models <= MAX_LISTED:
+            weighing = Weighing.of_all(space, *submodels.compute(space.every_model()))
+        else:
+            rng = study.options.stream("search")
+            weighing = search(space, submodels.compute, target, lambda: study.is_late, rng)
+        before = submodels.log_evidence
         if submodels.check():
-            return weighing
+            return weighing.shifted(space, submodels.is_in, submodels.log_evidence - before)
 
 
 def _errors(submodels: Submodels, shares: Array) -> tuple[Array, Array]:

@@ -43,6 +43,19 @@ class Weighing(NamedTuple):
     log_total: float  # The evidence, averaged over the prior of the models.
     total_error: float = 0.0
 
+    @classmethod
+    def of_all(cls, space: ModelSpace, is_in: Array, log_evidence: Array) -> "Weighing":
+        log_mass = log_evidence + space.log_prior(is_in)
+        log_odds = odds_of(space, is_in, log_mass)
+        return cls(log_mass, log_odds, np.zeros(len(log_odds)), float(log_sum_exp(log_mass)))
+
+    def shifted(self, space: ModelSpace, is_in: Array, change: Array) -> "Weighing":
+        """After some models' log evidences have been improved on."""
+        old, new = self.log_mass, self.log_mass + change
+        gain = np.nan_to_num(odds_of(space, is_in, new) - odds_of(space, is_in, old))
+        total = self.log_total + float(log_sum_exp(new) - log_sum_exp(old))
+        return self._replace(log_mass=new, log_odds=self.log_odds + gain, log_total=total)
+
 
 def is_rough(log_odds: Array, error: Array) -> Array:
     limit = np.fmin(Settings.max_mcse + MAX_RELATIVE_ERROR * np.abs(log_odds), MAX_ERROR)
@@ -52,6 +65,12 @@ def is_rough(log_odds: Array, error: Array) -> Array:
 def log_sides(space: ModelSpace, is_in: Array, log_mass: Array) -> Array:
     """The (2, term) log mass for each term, and against it."""
     return log_sum_exp(np.where(space.sides(is_in), log_mass[:, None], -np.inf), axis=1)
+
+
+@np.errstate(invalid="ignore")
+def odds_of(space: ModelSpace, is_in: Array, log_mass: Array) -> Array:
+    """Each term's log odds."""
+    return np.subtract(*log_sides(space, is_in, log_mass))
 
 
 def shares_of_odds(space: ModelSpace, is_in: Array, log_mass: Array) -> Array:
@@ -101,7 +120,7 @@ class Chains:
     """Metropolis chains on the models.
 
     An umbrella (Torrie and Valleau, 1977) lifts the rare side of each term's odds, so that a Bayes
-    factor of a million is as well known as one of three.
+    factor of a million can be measured too.
     """
 
     def __init__(self, space: ModelSpace, rng: np.random.Generator) -> None:
@@ -166,7 +185,7 @@ def search(
     visited = np.vstack(chains.run(2 * N_SETTLING + N_KEPT)[-N_KEPT:])
     log_density = chains.log_density(visited)
     guess = surrogate.log_mass(visited) - log_density
-    log_odds = np.subtract(*log_sides(space, visited, guess))
+    log_odds = odds_of(space, visited, guess)
     shares = shares_of_odds(space, visited, guess).reshape(2, N_KEPT // 2, N_CHAINS, -1).sum(axis=1)
     # The chains' scatter, and what they drifted from the first half of the run to the second.
     variance = (shares.sum(axis=0) ** 2).sum(axis=0) + np.subtract(*shares).sum(axis=0) ** 2
@@ -178,10 +197,8 @@ def search(
         known, values = compute(sample)
         rows = find_rows(known, sample)
         exact = values[rows] + space.log_prior(sample) - log_density[chosen]
-        change = np.subtract(*(log_sides(space, sample, exact) - log_sides(space, sample, guessed)))
-        misfit = (
-            shares_of_odds(space, sample, exact) - shares_of_odds(space, sample, guessed)
-        ) ** 2
+        change = odds_of(space, sample, exact) - odds_of(space, sample, guessed)
+        misfit = np.subtract(*(shares_of_odds(space, sample, x) for x in (exact, guessed))) ** 2
         # As in any weighted sample, one more like the most influential model may be yet to come.
         error = np.sqrt(variance + misfit.sum(axis=0) + misfit.max(axis=0))
         found = log_odds + np.nan_to_num(change)

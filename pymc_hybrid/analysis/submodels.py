@@ -51,6 +51,10 @@ class Submodels:
     def rows(self) -> list[Row]:
         return [self.solver.rows[index] for index in range(len(self.is_in))]
 
+    @property
+    def log_evidence(self) -> Array:
+        return np.array([row.log_evidence for row in self.rows])
+
     def compute(self, is_in: Array) -> tuple[Array, Array]:
         """Add these models, and return all so far with their log evidences.
 
@@ -74,7 +78,7 @@ class Submodels:
                 self._n_fruitless = self._n_fruitless + 1 if self._missing() == left else 0
             n_tried += 1
         self._solve_missing()
-        return self.is_in, np.array([row.log_evidence for row in self.rows])
+        return self.is_in, self.log_evidence
 
     def check(self) -> bool:
         """Solve a few in full. If their reweighted results were wrong, solve all, and say no.

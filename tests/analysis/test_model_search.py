@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit, logsumexp
 
-from pymc_hybrid.analysis.model_search import find_rows, log_sides, search
+from pymc_hybrid.analysis.model_search import find_rows, odds_of, search
 from pymc_hybrid.analysis.model_space import ModelSpace
 
 
@@ -41,7 +41,7 @@ def test_the_prior_and_its_odds_are_those_of_brute_force(factors, prior, matched
             np.log(np.divide(*(sum(mass[models.index(m)] for m in s) for s in (has, lacks))))
         )
     np.testing.assert_allclose(space.prior_log_odds(), expected, atol=1e-12)
-    found = np.subtract(*log_sides(space, is_in, np.log(mass)))
+    found = odds_of(space, is_in, np.log(mass))
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
@@ -70,7 +70,7 @@ def test_a_search_is_within_its_errors(n_pairs, prior):
     log_mass = np.concatenate([*map(log_evidence, np.array_split(every, 8))]) + space.log_prior(
         every
     )
-    exact = np.subtract(*log_sides(space, every, log_mass))
+    exact = odds_of(space, every, log_mass)
     assert len(known) < len(every) / 5
     assert (abs(found.log_odds - exact) < 4 * found.error).all()
     np.testing.assert_allclose(expit(found.log_odds), expit(exact), atol=0.02)
