@@ -3,9 +3,12 @@
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
+
+from benchmarks import nested_truths
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # Six times the default target for the standard error.
@@ -70,6 +73,19 @@ def test_bambi_bayes_factor():
     assert script["effect"].log_evidence == pytest.approx(exact(0.05), abs=TOLERANCE)
     assert script["factor"].log_bf == pytest.approx(exact(0.05) - exact(0), abs=TOLERANCE)
     assert script["factor"].reliable
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_repeated_measures_keeps_the_random_slopes():
+    pytest.importorskip("bambi")
+    script = run("repeated_measures")
+    plt.close(script["figure"])
+    terms, exact = script["anova"].terms, nested_truths.matched_log_bfs(script["data"])
+    np.testing.assert_allclose(terms["log_bf"], exact, atol=TOLERANCE)
+    assert terms["reliable"].all()
+    has_load = script["anova"].models["weight"] @ script["anova"].included["load"]
+    assert (script["effect"] != 0).mean() == pytest.approx(has_load, abs=0.005)
 
 
 @pytest.mark.slow

@@ -110,8 +110,3 @@ def test_a_repeated_measures_design_gives_a_table():
     assert result.terms["reliable"].all()
     # People differ by as much as the noise, so no submodel without them comes near.
     assert result.terms.loc["1|id", "log_bf"] > 10
-    # With the slopes kept, they can stand in for much of a common effect.
-    named = pmh.inclusion(fit, ["A", "B", "A:B"], model=model, **QUIETLY)
-    assert len(named.models) == 5
-    without = pmh.restrict(fit, fixed={"A": 0, "A:B": 0}, model=model, **QUIETLY).log_evidence
-    assert named.models.loc["B", "log_evidence"] == pytest.approx(without, abs=0.03)

@@ -32,6 +32,8 @@ _MIN_REACH = 0.1
 _DECISIVE_LOG_BF = 5.0
 _ROW_HEIGHT = 0.6  # In inches: a marker, with a line of text above it.
 _TERM_HEIGHT = 0.3  # A marker alone.
+# A smaller error of a term's probability leaves its first two digits as they are.
+_LEAST_SHOWN_ERROR = 0.002
 
 
 def plot_evidence(evidence: Any, *, ax: Axes | None = None, overlap_ax: Axes | None = None) -> Axes:
@@ -140,11 +142,12 @@ def plot_inclusion(result: Any, *, ax: Axes | None = None) -> Axes:
     ax = ax or _new_panels(len(table) * _TERM_HEIGHT / _ROW_HEIGHT, 1)[0]
     _compress_far(ax, table["log_bf"])
     _draw_rows(ax, table.assign(caption="", is_far=False), "log_bf", "mcse", mark=0)
+    errors = table["probability"] * (1 - table["probability"]) * table["mcse"]
     captions = [
         f"{row.prior_probability:.2f} → "
-        + _probability(row.probability, row.probability * (1 - row.probability) * row.mcse)
+        + _probability(row.probability, error * (error > _LEAST_SHOWN_ERROR))
         + ("" if row.reliable else ", unreliable")
-        for row in table.itertuples()
+        for row, error in zip(table.itertuples(), errors, strict=True)
     ]
     right = ax.secondary_yaxis("right")
     right.set_yticks(range(len(table)), captions)
@@ -156,9 +159,13 @@ def plot_inclusion(result: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def _compress_far(ax: Axes, log_bf: pd.Series) -> None:
+    from matplotlib.ticker import FixedLocator
+
     # On a linear axis the contenders would share a quarter of it.
     if log_bf.abs().max() > 4 * _DECISIVE_LOG_BF:
         ax.set_xscale("symlog", linthresh=_DECISIVE_LOG_BF)
+        ticks = np.r_[2, _DECISIVE_LOG_BF, 20, 10 ** np.arange(2, 9)]
+        ax.xaxis.set_major_locator(FixedLocator(np.r_[-ticks, 0, ticks].tolist()))
         ax.xaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "−"))
 
 
