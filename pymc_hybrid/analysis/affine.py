@@ -22,8 +22,8 @@ MAX_STEPS = 30
 MIN_STEP_LENGTH = 0.1
 # No direction widens more than threefold in a step, since far from the points nothing is known.
 MIN_PRECISION = 0.1
-# A step that gains less than this, in nats of divergence, is the last, and is not checked.
-MIN_GAIN = 0.1
+# A step that promises less than this, in nats of divergence, is not worth its evaluations.
+MIN_GAIN = 0.003
 # A map has d² entries, each of which adds its noise to the weights.
 MAX_DIMENSION = 200
 # Four chains of as many as a fit needs.
@@ -74,12 +74,17 @@ def n_training_points(dimension: int) -> int:
 
 
 def fit_maps(
-    evaluate: Evaluate, start: AffineMaps, z: Array, log_density: Array, score: Array
+    evaluate: Evaluate,
+    start: AffineMaps,
+    z: Array,
+    log_density: Array,
+    score: Array,
+    min_gain: float = MIN_GAIN,
 ) -> tuple[AffineMaps, Array]:
     """Improve each map until its density, seen through it, is like that of the (n, d) points ``z``.
 
     ``log_density`` and ``score`` are those of the distribution of ``z``. Also return the
-    (map, n) log weights of the moved points.
+    (map, n) log weights of the moved points, before a last step that promises under ``min_gain``.
     """
     maps = AffineMaps(start.shift.copy(), start.matrix.copy())
     regress = np.linalg.pinv(np.column_stack([np.ones(len(z)), z]))
@@ -97,7 +102,7 @@ def fit_maps(
     for _ in range(MAX_STEPS):
         rows = rows[np.isfinite(error[rows]).all(axis=(1, 2))]
         trial, gain = _newton_step(maps.take(rows), error[rows], length[rows])
-        is_open = (gain > MIN_GAIN * length[rows] ** 2) & (length[rows] > MIN_STEP_LENGTH)
+        is_open = (gain > min_gain * length[rows] ** 2) & (length[rows] > MIN_STEP_LENGTH)
         last = ~is_open & (length[rows] > 0.5)
         maps.shift[rows[last]], maps.matrix[rows[last]] = trial.shift[last], trial.matrix[last]
         rows, trial = rows[is_open], trial.take(is_open)

@@ -24,6 +24,8 @@ from pymc_hybrid.sampling.weighted import N_REPLICATES, Control, Summary, heavy_
 FIRST_BATCH = 512
 # An error as large as this takes only a quarter of them.
 ROUGH_ERROR = 0.03
+# A Newton step that promises so few nats is near enough to exact to be taken unchecked.
+SURE_GAIN = 0.1
 # Beyond so many points × coordinates, within these limits on points, solving the model in full is
 # the cheaper way.
 MAX_VALUES, POINT_LIMITS = 800_000, (8192, 32_768)
@@ -187,7 +189,7 @@ class Reweighter:
             def evaluate(among: Array, moved: Array) -> tuple[Array, Array]:
                 return self._evaluate(chunk[among], moved, gradient=True)
 
-            return fit_maps(evaluate, standard.take(0 * chunk), *training)[0]
+            return fit_maps(evaluate, standard.take(0 * chunk), *training, SURE_GAIN)[0]
 
         fitted = [fit(chunk) for chunk in self._chunks(rows, len(points))]
         shifts, matrices = zip(*((each.shift, each.matrix) for each in fitted), strict=True)
