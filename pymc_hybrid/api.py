@@ -70,7 +70,7 @@ def compute_log_evidence(
         of ``max_evaluations``.
     max_evaluations : int, optional
         The most points at which ``hybrid`` evaluates the density, the draws included. By default
-        the effort follows the sampler's, and is at most 60% of it, with a floor for short fits.
+        the effort follows the sampler's, with a floor for short fits.
     max_seconds : float, optional
         Return the estimate so far, with its error and verdict, after about this long. Reading and
         checking the model are never cut short. A seed fixes the result only if time is ample.

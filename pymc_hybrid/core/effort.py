@@ -24,8 +24,9 @@ USUAL = Limit(0.15, 1.5, 100_000, 10_000)
 # When any error is accepted. The fewest evaluations still read the draws, look for modes and
 # estimate. The most points are about what NUTS spends on a hard model.
 MOST = Limit(0.6, 4.0, 400_000, 25_000)
-# Draws that do not say what they cost may have cost much, but are held to so many evaluations.
-UNTOLD_SECONDS = 20.0
+# What a search for modes takes its share of. A sampler that sits in one mode spends little, which
+# says nothing of how many there are. Nor do draws that record no cost, so they get this too.
+SEARCH = MOST._replace(seconds=20.0)
 
 
 class Effort(NamedTuple):
@@ -38,10 +39,8 @@ class Effort(NamedTuple):
 
     def points(self, limit: Limit, point_seconds: float, n_evaluations: int = 1) -> int:
         """Return how many points, of so much work and so many evaluations each, a limit allows."""
-        if limit is MOST and not self.sampler_steps:
-            limit = limit._replace(
-                seconds=UNTOLD_SECONDS, max_points=MOST.max_points // n_evaluations
-            )
+        if limit is not USUAL and not self.sampler_steps:
+            limit = SEARCH._replace(max_points=SEARCH.max_points // n_evaluations)
         floor = min(limit.seconds / point_seconds, limit.max_points)
         # A compiled step with its gradient takes about as long as an interpreted value.
         of_sampler = limit.share * self.sampler_steps * self.evaluation_seconds / point_seconds

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_hybrid.core.effort import MOST, USUAL
+from pymc_hybrid.core.effort import MOST, SEARCH, USUAL, Limit
 from pymc_hybrid.core.estimate import Estimate
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.settings import Settings
@@ -63,19 +63,19 @@ def solve(target: Target, settings: Settings, rng: np.random.Generator) -> Solut
 def _integrate(
     integrand: Integrand, doubts: tuple[Finding, ...], settings: Settings, rng: np.random.Generator
 ) -> Solution:
-    integrand = _within_effort(integrand, settings)
-    exploration = explore(integrand, doubts, settings, rng.spawn(1)[0])
+    exploration = explore(_within(SEARCH, integrand, settings), doubts, settings, rng.spawn(1)[0])
+    integrand = _within(MOST, integrand, settings)
     centres = locate(integrand, exploration, rng)
     sampler, leaves = fit(integrand, exploration, settings, rng)
     integral = sampler.run(settings)
     return Solution(judge(integral, sampler, leaves, exploration, centres, settings), sampler)
 
 
-def _within_effort(integrand: Integrand, settings: Settings) -> Integrand:
+def _within(limit: Limit, integrand: Integrand, settings: Settings) -> Integrand:
     if not settings.follows_sampler or settings.mode_search == "thorough":
         return integrand
-    n_points = integrand.problem.effort.points(MOST, integrand.point_seconds, integrand.cost)
-    if integrand.is_reduced:  # Enough both to search and to estimate.
+    n_points = integrand.problem.effort.points(limit, integrand.point_seconds, integrand.cost)
+    if integrand.is_reduced:  # Twice the least, so that the proposal can adapt.
         n_points = max(n_points, 2 * least_points(integrand.dimension))
     return integrand.within(integrand.budget.share(at_most=n_points * integrand.cost))
 

@@ -1,6 +1,7 @@
 """The default effort follows the sampler's, and mild faults of the draws go into the error."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from pymc_hybrid.core.effort import MOST, USUAL, Effort
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.estimator import hybrid
+from pymc_hybrid.modes.exploration import explore
 from tests.estimator.runs import solve
 from tests.findings import codes
 from tests.truth import assert_right
@@ -33,7 +35,8 @@ def test_a_hard_problem_takes_its_share_of_what_the_sampler_took():
 
 
 def test_a_short_fit_gets_the_floor():
-    assert 24_000 < evaluations(Effort(1e-3, sampler_steps=100)) <= 25_000
+    # Clustering the draws comes on top, and takes a few dozen.
+    assert 24_900 < evaluations(Effort(1e-3, sampler_steps=100)) < 25_100
 
 
 def test_a_cap_of_the_user_overrides_it():
@@ -60,3 +63,12 @@ def test_divergences_widen_the_error_where_the_map_is_too_poor_to_move_the_draws
 @pytest.mark.slow
 def test_points_of_no_weight_are_no_reason_to_anneal():
     assert "annealed" not in codes(solve(HARD["curved_chain"](0), condition=False))
+
+
+def test_a_short_fit_does_not_cut_a_search_short():
+    case, effort = HARD["four_modes"](0), Effort(2e-4, sampler_steps=100)
+    draws = case.sample(np.random.default_rng(0), 1000)
+    with patch("pymc_hybrid.estimator.explore", wraps=explore) as spy:
+        solve(case, draws, problem={"effort": effort})
+    budget = spy.call_args.args[0].budget
+    assert budget.spent + budget.remaining > 3 * effort.points(MOST, effort.point_seconds(8))
