@@ -175,7 +175,12 @@ class Catalogue:
 
     def _weigh(self) -> None:
         for mode in [mode for mode in self.modes if mode.variance is None]:
-            self._put(weigh(self.space, mode, self._others(mode), self.rng), mode)
+            others, moved = self._others(mode), None
+            # A bridge to draws that follow another density can make a heavy mode look negligible.
+            if self.space.problem.draws_are_starts:
+                moved = adapt_mode(self.space, mode.shape, mode.log_mass, others, self.rng)
+            weighed = moved or weigh(self.space, mode, others, self.rng)
+            self._put(replace(weighed, is_visited=mode.is_visited), mode)
 
     def _put(self, new: Mode, *old: Mode) -> None:
         modes = sorted([*self._others(*old), new], key=lambda mode: -mode.log_mass)

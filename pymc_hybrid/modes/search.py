@@ -129,21 +129,27 @@ class _Search:
         ]
 
     def _nearby_starts(self, prior: PriorTable, parent: Mode, size: RoundSize) -> Array:
-        """The best peaks on lines through a mode, and the best of its mirror images."""
+        """Climb from the best peaks on lines through a mode, and return its best mirror images."""
         space, rng = self.catalogue.space, self.catalogue.rng
         scans = self._scan(prior, parent, size)
         peaks = [scan.peaks()[0] for scan in scans if len(scan.peaks()[0]) > 1]
         images = starts.mirror_images(space, parent)[: size.n_scanned // 4]
-        found = []
-        # An image is also tried as it is, since folding may leave a mode in two pieces.
-        for group in (space.relabel(np.vstack([*peaks, images]), rng), images):
-            if len(group) and (group is not images or space.is_folded):
-                points = space.evaluate(group)
-                points = points.take(
-                    np.isfinite(points.log_density) & ~self.catalogue.is_known(points)
-                )
-                found.append(points.position[np.argsort(-points.log_density)[: size.n_climbs // 2]])
-        return np.vstack([images[:0], *found])
+        on_lines = self._best_unknown(space.relabel(np.vstack([*peaks, images[:0]]), rng), size)
+        found = [self._best_unknown(space.relabel(images, rng), size)]
+        if (
+            space.is_folded
+        ):  # Folding may leave a mode in two pieces, so each is tried as it is too.
+            found.append(self._best_unknown(images, size))
+        # A second peak on a line is a sure sign, so its climb is not left to share an allowance.
+        self._climb_from(on_lines, size, np.inf)
+        return np.vstack(found)
+
+    def _best_unknown(self, position: Array, size: RoundSize) -> Array:
+        if not len(position):
+            return position
+        points = self.catalogue.space.evaluate(position)
+        points = points.take(np.isfinite(points.log_density) & ~self.catalogue.is_known(points))
+        return points.position[np.argsort(-points.log_density)[: size.n_climbs // 2]]
 
     def _scan(self, prior: PriorTable, parent: Mode, size: RoundSize) -> list[Scan]:
         """Scan as many coordinates as the round allows, those of the smallest variables first."""
@@ -177,14 +183,14 @@ class _Search:
                 position, n_steps = refitted.position[best], 2 * n_steps
             self._climb_from(position[: 4 * size.n_climbs], size)
 
-    def _climb_from(self, position: Array, size: RoundSize) -> None:
+    def _climb_from(self, position: Array, size: RoundSize, n_climbing: float = 0) -> None:
         catalogue, space = self.catalogue, self.catalogue.space
         # A climb may end in a mirror image that has little weight, so it goes on from the heaviest.
         for _ in range(1 + space.is_folded):
             if not len(position):
                 return
             axes = continuous_axes(catalogue.modes[0].shape, space.plain.discrete)
-            allowance = min(size.n_climbing, space.plain.remaining // 2)
+            allowance = min(n_climbing or size.n_climbing, space.plain.remaining // 2)
             climbs = catalogue.climb(position, axes, size.max_steps, allowance, catalogue.is_known)
             self._examine(climbs, axes)
             ends = climbs.position[climbs.has_converged & ~climbs.was_stopped]

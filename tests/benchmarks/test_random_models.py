@@ -89,7 +89,12 @@ def test_crossed_models_are_judged_by_both_limits_and_by_the_soundness_of_the_fi
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("seed", "analysis"), [(3, "other prior"), (6, "fixed value"), (10, "evidence"), (4, "region")]
+    ("seed", "analysis"),
+    [
+        *[(3, "other prior"), (6, "fixed value"), (10, "evidence"), (4, "region")],
+        # A mode that only a line's second peak shows, and one that stale starts understate.
+        *[(10216, "evidence"), (10307, "other prior")],
+    ],
 )
 def test_a_crossed_model_meets_its_truth(seed, analysis):
     case = crossed_model(seed)
