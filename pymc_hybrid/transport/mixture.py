@@ -97,7 +97,9 @@ class MixtureFit:
         return Proposal.of(dimension, maps, [*(1 - defensive_share) * self.shares, defensive_share])
 
 
-def fit_mixture(points: Array, weights: Array, rng: np.random.Generator) -> MixtureFit:
+def fit_mixture(
+    points: Array, weights: Array, rng: np.random.Generator, settled_gain: float = SETTLED_GAIN
+) -> MixtureFit:
     """Fit to points whose weights add up to the number of independent ones that they are worth."""
     n_effective, counts = weights.sum(), weights > 1e-9 * weights.max()
     points, weights = points[counts], weights[counts] / weights[counts].sum()
@@ -107,13 +109,17 @@ def fit_mixture(points: Array, weights: Array, rng: np.random.Generator) -> Mixt
     bend = _fit_warp(opened.position, weights, n_effective, plain)
     warp, warped = Composition([opening, bend]), bend.forward(opened).position
     normal = match_moments(warped, weights, n_effective)
-    return MixtureFit(
-        opening, plain, warp, normal, *_add_components(normal, warped, weights, n_effective, rng)
-    )
+    mixture = _add_components(normal, warped, weights, n_effective, rng, settled_gain)
+    return MixtureFit(opening, plain, warp, normal, *mixture)
 
 
 def _add_components(
-    normal: Affine, points: Array, weights: Array, n_effective: float, rng: np.random.Generator
+    normal: Affine,
+    points: Array,
+    weights: Array,
+    n_effective: float,
+    rng: np.random.Generator,
+    settled_gain: float,
 ) -> tuple[list[Affine], Array]:
     """Add components for as long as they help, each fit by weighted EM (Cappé et al., 2008)."""
 
@@ -133,7 +139,7 @@ def _add_components(
         for step in range(N_EM_STEPS + 1):
             terms = log_terms(components, shares)
             before, found = found, log_sum_exp(terms, axis=0)
-            if step == N_EM_STEPS or weights @ (found - before) < SETTLED_GAIN:
+            if step == N_EM_STEPS or weights @ (found - before) < settled_gain:
                 break
             memberships = weights * np.exp(terms - found)
             if (shares := memberships.sum(axis=1)).min() * n_effective < 2 * size + 2:

@@ -54,7 +54,9 @@ def mass_of(
     integrand, points = Integrand.of(target).through(bend), bend.forward(Points.at(draws)).position
     weights = np.ones(len(points))
     for _ in range(2):  # The draws may be few or correlated, so the fit is made again.
-        proposal = fit_mixture(points, weights, rng).proposal(DEFENSIVE_SHARE / 2)
+        # No surrogate makes up for a rough fit here, so EM takes all of its steps.
+        fit = fit_mixture(points, weights, rng, settled_gain=-np.inf)
+        proposal = fit.proposal(DEFENSIVE_SHARE / 2)
         sample = (sampler := ImportanceSampler(integrand, proposal, 2 * FIRST_BATCH, rng)).sample
         if not np.isfinite(sample.log_weight).any():
             raise IncomputableError("it is too small to compute")
