@@ -173,8 +173,8 @@ def _search_maps(start: MapFit) -> MapFit:
         return fit
     is_rough = fit.variance > SMALL_VARIANCE and not fit.is_finished
     can_reflect = fit.context.settings.reflect and 1 < len(columns) <= affine.ALWAYS_DENSE_DIMENSION
-    if is_rough and can_reflect and (reflection := affine.find_least_normal_axis(start.train)):
-        fit = fit.or_else(_search_first_pass(start.then(Composition(reflection)), columns, depth=0))
+    if is_rough and can_reflect:
+        fit = _reflect(fit, start, columns)
     fit = _refine(fit, columns)
     if fit.variance > ROUGH_VARIANCE and len(columns) <= MAX_TREE_DIMENSION:
         fit = fit.or_else(_refine(_whiten(_along_tree(start), columns), columns))
@@ -246,6 +246,13 @@ def _whiten(fit: MapFit, columns: Array) -> MapFit:
             affine.propose_from_values(fit.train.position, log_ratio_to_normal(fit.train))
         )
     return fit
+
+
+@_optional
+def _reflect(fit: MapFit, start: MapFit, columns: Array) -> MapFit:
+    if not (reflection := affine.find_least_normal_axis(start.train)):
+        return fit
+    return fit.or_else(_search_first_pass(start.then(Composition(reflection)), columns, depth=0))
 
 
 @_optional
