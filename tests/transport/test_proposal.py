@@ -22,9 +22,7 @@ def test_a_point_that_rounding_moves_keeps_the_density_that_it_was_drawn_with():
 
 def test_a_reflection_that_breaks_down_leaves_the_other_maps():
     case, failure = HARD["ring"](0), np.linalg.LinAlgError
-    with patch(
-        "pymc_hybrid.transport.affine.find_least_normal_axis", side_effect=failure
-    ) as spy:
+    with patch("pymc_hybrid.transport.affine.find_least_normal_axis", side_effect=failure) as spy:
         estimate = solve(case, mode_search="off")
     assert spy.called
     assert_right(estimate, case.log_evidence, 0.03)
