@@ -37,8 +37,7 @@ def fit_to_draws(
     if state.fault and (afresh := gradient.without_misleading_gradient(state, rng)):
         state = afresh.checked(DRAW_CHECKS, rng)
     state = _with_transport(state, rng)
-    variance = log_weight_variance(log_ratio(state.transport, state.sample.held_out))
-    if variance > POOR_FOR_MOVES[state.integrand.uses_gradient]:
+    if state.fault and _is_poor_for_moves(state):
         state = state.allowing_mild_faults()
     state = state.checked(COVERAGE_CHECKS, rng)
     if state.fault:
@@ -53,6 +52,11 @@ def fit_to_draws(
     state = state.checked([each.follow_up for each in state.diagnoses if each.follow_up], rng)
     sampler.missing_mass = _mass_beyond(state, n_given, float(sampler.at_draws[0].std()))
     return sampler, state
+
+
+def _is_poor_for_moves(state: State) -> bool:
+    variance = log_weight_variance(log_ratio(state.transport, state.sample.held_out))
+    return variance > POOR_FOR_MOVES[state.integrand.uses_gradient]
 
 
 def _mass_beyond(state: State, n_given: float, misfit: float) -> float:

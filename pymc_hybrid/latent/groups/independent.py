@@ -204,6 +204,8 @@ class IndependentGroups:
         drawn, first = self._general.read(latents, normals.mean), normals.take(rows[:1])
         if not (others := other_peaks(density, first, of_prior)):
             return choose_rule(density, normals, drawn, pilot, range(max_nodes + 1))
+        if self._states.count > 1:  # Each state may have its peaks elsewhere.
+            raise SeveralPeaks
         # The rule must resolve every peak, whether or not the draws have been there.
         peaks = [first, *others][:N_TYPICAL_DRAWS]
         self._span, points[: len(peaks)] = spanning([first, *others]), points[0]
@@ -211,8 +213,6 @@ class IndependentGroups:
         discrete = self._discrete.read(points[:, self._factors.latent])
         density = self._density(self._factors.terms(points), points, rows, discrete)
         try:
-            if self._states.count > 1:  # Each state may have its peaks elsewhere.
-                raise SeveralPeaks
             # With fewer, the nodes lie over three deviations apart at the narrowest peak.
             spread = max(
                 (self._span.log_determinant - each.log_determinant).max() for each in peaks
