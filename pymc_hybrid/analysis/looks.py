@@ -5,14 +5,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import iqr
 
 from pymc_hybrid.analysis.affine import N_STARTS, Starts
 from pymc_hybrid.analysis.family import Row
 from pymc_hybrid.analysis.look_weights import Anchor, weigh, weigh_sparingly
 from pymc_hybrid.analysis.nesting import Nested
 from pymc_hybrid.analysis.posterior import MAX_VALUES
-from pymc_hybrid.analysis.study import Solved, Study
+from pymc_hybrid.analysis.study import Study
 from pymc_hybrid.checks.verdict import judge_error
 from pymc_hybrid.core.budget import Budget
 from pymc_hybrid.core.chunks import Evaluator
@@ -35,8 +34,6 @@ FIRST_INTEGRALS, MOST_INTEGRALS = 256, 1024
 N_TRIED = 5
 # An error that is exactly 0 comes out below this.
 ROUNDING = 1e-9
-# A posterior widens as 1 / √n. One that widens so many times more is no longer held by the data.
-MAX_GROWTH = 20
 
 
 class LookSolver:
@@ -86,7 +83,6 @@ class LookSolver:
         try:
             variant = None if n == self._n_all else shortened(nested.variant, n, self._n_all)
             solved, found = nested.solve(variant, starts, f"n = {n} ({len(self._rows)} looks done)")
-            self._require_proper(solved, n)
             self._rows[n] = Row.of(study.evidence(solved))
             posterior = found if not d or found.solved.covering_sampler else None
         except EvidenceError as cause:
@@ -97,17 +93,6 @@ class LookSolver:
         # With no parameter there is one point, and it is exact.
         shape = N_REPLICATES, int(not d)
         return Anchor(n, self._rows[n], posterior, np.empty((*shape, d)), np.zeros(shape))
-
-    def _require_proper(self, solved: Solved, n: int) -> None:
-        """An integral that diverges may end only where its numbers overflow."""
-        improper, variant = solved.problem.provenance.improper_priors, self._nested.variant
-        columns = np.flatnonzero(np.isin(variant.columns, variant.columns_of(improper)))
-        if len(columns) and n < self._n_all:
-            both = solved.particles(self._rng), self._nested.draws
-            growth = np.divide(*(iqr(each.points[:, columns], axis=0) for each in both))
-            if not growth.max() < MAX_GROWTH * math.sqrt(self._n_all / n):
-                name = solved.problem.names[columns[growth.argmax()]]
-                raise EvidenceError(f"The posterior of '{name}' seems to be improper.")
 
     def _starts(self, anchor: Anchor) -> Starts | None:
         if not (anchor.posterior and anchor.row.reliable):

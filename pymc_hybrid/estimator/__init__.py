@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_hybrid.checks.propriety import check_propriety
 from pymc_hybrid.core.effort import MOST, SEARCH, USUAL, Limit
 from pymc_hybrid.core.estimate import Estimate
 from pymc_hybrid.core.finding import Finding
@@ -67,8 +69,9 @@ def _integrate(
     integrand = _within(MOST, integrand, settings)
     centres = locate(integrand, exploration, rng)
     sampler, leaves = fit(integrand, exploration, settings, rng)
-    integral = sampler.run(settings)
-    return Solution(judge(integral, sampler, leaves, exploration, centres, settings), sampler)
+    improper = tuple(check_propriety(integrand, sampler, rng))
+    estimate = judge(sampler.run(settings), sampler, leaves, exploration, centres, settings)
+    return Solution(replace(estimate, findings=improper + estimate.findings), sampler)
 
 
 def _within(limit: Limit, integrand: Integrand, settings: Settings) -> Integrand:
