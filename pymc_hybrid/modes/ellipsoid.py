@@ -15,6 +15,9 @@ from pymc_hybrid.transport.affine import Affine, match_moments
 from pymc_hybrid.transport.base import Composition, Map, from_normal
 from pymc_hybrid.transport.mixture import HeavyTails
 
+# The share of a circle that is left out at its cut: far above rounding, and far below any error.
+CUT_WIDTH = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Chart:
@@ -40,6 +43,8 @@ class Chart:
             gradient = gradient.copy()
             sheared = gradient[:, self.angles] @ self.unshear.T
             gradient[:, self.angles] = sheared * np.exp(log_slopes) - probit / np.sqrt(TURN)
+        # Rounding takes all far points to the cut, where chains would find a plain without end.
+        log_slopes[np.abs(share - 0.5) > 0.5 - CUT_WIDTH] = -np.inf
         return Points(position, points.log_density + log_slopes.sum(axis=1), gradient)
 
     def inverse(self, position: Array) -> tuple[Array, Array]:

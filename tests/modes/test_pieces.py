@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from pymc_hybrid.arrays import build_problem
 from pymc_hybrid.core.target import Points, Target
 from pymc_hybrid.modes.climbing import climb
-from pymc_hybrid.modes.ellipsoid import Ellipsoid, Responsibility
+from pymc_hybrid.modes.ellipsoid import Chart, Ellipsoid, Responsibility
 from pymc_hybrid.modes.space import TURN, SearchSpace, Torus, find_angles
 from pymc_hybrid.modes.visited import split_at_gaps
 from pymc_hybrid.sampling.integrand import Integrand
@@ -94,3 +94,10 @@ def test_only_ends_that_join_smoothly_make_an_angle():
         return 5 * np.cos(x[:, 0] - 1) - (x[:, 1] - np.pi) ** 2 + x[:, 2] + 3 * np.sin(2 * x[:, 4])
 
     assert find_angles(space_of(log_density, bounds=[(0, TURN)] * 5).plain, 100).tolist() == [0, 4]
+
+
+def test_an_opened_circle_has_no_density_where_rounding_reaches_its_cut():
+    chart = Chart(np.arange(1), np.ones(1), np.eye(1))
+    angles = chart.inverse(np.array([[0.0], [10.0], [30.0], [-1e100]]))[0]
+    is_finite = np.isfinite(chart.forward(Points.at(angles)).log_density)
+    assert is_finite.tolist() == [True, True, False, False]
