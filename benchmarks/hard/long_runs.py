@@ -31,7 +31,7 @@ def temper(state, log_likelihood, move, rng):
     return total
 
 
-def mixture_by_tempering(y, n_particles=1500, n_moves=60, n_runs=6):
+def mixture_by_tempering(y, n_particles=1500, n_moves=200, n_runs=8):
     """Five normals. The path is that of binned data, and a last step weighs by the data itself."""
     counts, edges = np.histogram(y, 120)
     centres = (np.histogram(y, edges, weights=y)[0] / np.maximum(counts, 1))[counts > 0]

@@ -12,6 +12,8 @@ from benchmarks.structure.references import Reference
 
 # Cells of frequency for each peak's width, and the points in each cell's first look.
 CELLS_PER_PEAK, N_FIRST = 12, 8
+# A fifth of the error that is asked of the package.
+MAX_ERROR = 0.01
 LOG_JITTERS = np.arange(0.03, 1.3, 0.06)
 
 
@@ -70,9 +72,12 @@ def scan_periods(data: pd.DataFrame, n_points: int = 2**16) -> Reference:
         return cells, values + np.log(width / shares[cells] / count)
 
     shares = np.full(n_cells, 1 / n_cells)
-    for power, count in ((0.3, 2 ** int(np.log2(N_FIRST * n_cells) + 1)), (0.7, n_points // 2)):
+    n_first = 2 ** int(np.log2(N_FIRST * n_cells * n_points / 2**16) + 1)
+    for power, count in ((0.3, n_first), (0.7, n_points // 2)):
         cells, log_weights = weigh(shares, count)
         masses = np.convolve(np.bincount(cells, softmax(log_weights), n_cells), [1, 2, 1], "same")
         shares = 0.9 * masses**power / (masses**power).sum() + 0.1 / n_cells
     values = np.array([logsumexp(weigh(shares, n_points // 8)[1]) for _ in range(8)])
-    return Reference(logsumexp(values) - np.log(8), values.std(ddof=1) / np.sqrt(8))
+    if (error := values.std(ddof=1) / np.sqrt(8)) > MAX_ERROR and n_points == 2**16:
+        return scan_periods(data, 8 * n_points)
+    return Reference(logsumexp(values) - np.log(8), error)
