@@ -64,7 +64,7 @@ def judge(
             "has no volume there. Remove any parameter that the others determine exactly."
         )
     shares = softmax(sample.log_weight.ravel())
-    masses = np.bincount(sample.leaves.ravel(), shares, len(centres))
+    masses = np.bincount(sample.leaves.ravel(), shares, len(centres) + 1)
     by_leaf = [_judge_leaf(k, leaf, integral, sampler) for k, leaf in enumerate(leaves)]
     doubted = sum(m for m, f in zip(masses, by_leaf, strict=False) if any(x.is_warning for x in f))
     findings = [
@@ -79,6 +79,9 @@ def judge(
     findings += [*_judge_effort(integral, sampler, settings), *integrand.findings]
 
     table = NO_MODES
+    if exploration.background:  # It is the last leaf, and no mode.
+        masses[len(leaves) - 1] = 0
+    masses = masses[: len(centres)] / masses.sum()
     if exploration.is_complete or len(modes) > 1:
         drawn = np.bincount(exploration.homes.ravel(), minlength=len(centres))
         table = report.tabulate(integrand.problem, centres, masses, drawn / drawn.sum())

@@ -37,10 +37,10 @@ class LeafFit(NamedTuple):
 def fit(
     integrand: Integrand, exploration: Exploration, settings: Settings, rng: np.random.Generator
 ) -> tuple[ImportanceSampler, list[LeafFit]]:
-    """The leaves are those of the first modes; the rest are negligible."""
+    """The leaves are those of the modes that are not negligible, and of any background."""
     modes, homes = exploration.modes, exploration.homes
-    if len(modes) > 1:
-        return _fit_mixture(integrand.through(exploration.torus), modes, homes, settings, rng)
+    if len(modes) > 1 or exploration.background:
+        return _fit_mixture(integrand.through(exploration.torus), exploration, settings, rng)
     found = None
     if modes and not modes[0].is_visited:
         integrand, found = integrand.through(exploration.torus, modes[0].shape.chart), modes[0]
@@ -91,13 +91,10 @@ def _fit_leaf(
 
 
 def _fit_mixture(
-    integrand: Integrand,
-    modes: list[Mode],
-    homes: Array,
-    settings: Settings,
-    rng: np.random.Generator,
+    integrand: Integrand, exploration: Exploration, settings: Settings, rng: np.random.Generator
 ) -> tuple[ImportanceSampler, list[LeafFit]]:
     """Each map is fitted to its mode's share of the integrand, and their mixture weighs it all."""
+    modes, homes, background = exploration.modes, exploration.homes, exploration.background
     shares, d, leaves = shares_of(modes), integrand.dimension, []
     modes = modes[: int((shares > MIN_SHARE).sum())]
     has_draws = [m.is_visited and (homes == k).sum() >= MIN_DRAWS for k, m in enumerate(modes)]
@@ -128,11 +125,15 @@ def _fit_mixture(
     masses, charts = softmax([leaf.log_mass for leaf in leaves]), [m.shape.chart for m in modes]
     # A light mode gets more than its share, in case it is heavier than it seems.
     shares = 0.9 * masses + 0.1 * np.sqrt(masses) / np.sqrt(masses).sum()
+    missing_mass = float(masses @ [leaf.missing_mass for leaf in leaves])
+    if background:  # With half of the points, it can at worst double the variance.
+        leaves.append(LeafFit(Proposal.of(d, [background.in_chart]), -np.inf))
+        charts, shares = [*charts, background.chart], np.r_[shares, 1] / 2
     proposal = Proposal.joining([leaf.proposal for leaf in leaves], charts, shares)
     sampler = ImportanceSampler(
         integrand, proposal, 2 * least_round(d) if integrand.is_reduced else FIRST_BATCH, rng
     )
-    sampler.missing_mass = float(masses @ [leaf.missing_mass for leaf in leaves])
+    sampler.missing_mass = missing_mass
     for index, leaf in enumerate(leaves):
         if leaf.state and (found := _at_draws(sampler, index, leaf.state)) is not None:
             sampler.at_draws[index] = found

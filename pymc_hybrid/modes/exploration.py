@@ -11,7 +11,9 @@ from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.modes import report, search
+from pymc_hybrid.modes.background import fit_background
 from pymc_hybrid.modes.catalogue import Catalogue
+from pymc_hybrid.modes.ellipsoid import Ellipsoid
 from pymc_hybrid.modes.mode import Mode
 from pymc_hybrid.modes.space import SearchSpace, Torus, find_angles
 from pymc_hybrid.modes.visited import meets_cut, visited_modes
@@ -38,6 +40,7 @@ class Exploration(NamedTuple):
     homes: Array  # The (chain, draw) mode of each draw.
     is_complete: bool  # Whether other modes were looked for, or cannot exist.
     findings: tuple[Finding, ...]
+    background: Ellipsoid | None = None  # It spans the peaks that are too light to be listed.
 
 
 def explore(
@@ -59,7 +62,7 @@ def explore(
             return found
     share = BUDGET_SHARE[settings.mode_search]
     own = integrand.within(integrand.budget.share(share, is_optional=True))
-    catalogue, has_ended, findings = None, bool(obstacle), list(found.findings)
+    catalogue, rounds, has_ended, findings = None, None, bool(obstacle), list(found.findings)
     with own.on_workers(for_search=True) as own, suppress(OutOfEvaluations):
         # Each candidate takes nine evaluations, and all of them a tenth of the search at most.
         space = SearchSpace(own, Torus(find_angles(own, 0 if obstacle else own.remaining // 90)))
@@ -75,10 +78,9 @@ def explore(
             findings.append(report.note_of_angles(space))
         catalogue.settle(cut)
         if not obstacle:
-            has_ended, n_starts, is_scanned = search.search(
-                catalogue, *_round_sizes(integrand, settings)
-            )
-            findings += report.note_limits(integrand, n_starts, is_scanned)
+            rounds = search.Search.of(catalogue)
+            has_ended = rounds.run(*_round_sizes(integrand, settings))
+            findings += report.note_limits(integrand, rounds.n_starts, rounds.is_scanned)
     if not has_ended:
         findings.append(report.warn_unfinished(len(catalogue.modes) if catalogue else 1, settings))
     if not catalogue:
@@ -86,7 +88,12 @@ def explore(
     homes = catalogue.homes()
     if obstacle and not problem.draws_are_starts:
         findings += report.warn_of_lone_mode(homes)
-    return Exploration(space.torus, catalogue.modes, homes, not obstacle, tuple(findings))
+    # The search's own share of the evaluations may be spent.
+    n_points = min(MIN_POINTS, integrand.remaining // 16)
+    background = rounds and fit_background(rounds, SearchSpace(integrand, space.torus), n_points)
+    return Exploration(
+        space.torus, catalogue.modes, homes, not obstacle, tuple(findings), background
+    )
 
 
 def _obstacle(integrand: Integrand, settings: Settings) -> str:

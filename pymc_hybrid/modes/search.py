@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -50,34 +49,11 @@ MAX_PARENTS = 8
 N_REFITTING_STEPS = 6
 
 
-class Coverage(NamedTuple):
-    has_ended: bool
-    n_starts: int
-    is_scanned: Array  # (d,)
-
-
-def search(catalogue: Catalogue, first: RoundSize, further: RoundSize) -> Coverage:
-    """Add modes to the catalogue, and say how far the search went.
-
-    A first look that shows no sign of other modes is the last. Otherwise, with K modes known, n
-    climbs all miss another whose basin is as large with chance (K / (K + 1))ⁿ. Rounds go on until
-    that is small for the climbs since the last find.
-    """
-    state = _Search(catalogue, np.zeros(catalogue.space.dimension, bool))
-    has_found, n_climbs = state.run_round(first), 0
-    if first.is_first_look and not (has_found or state.is_rugged) and catalogue.is_well_sampled():
-        return Coverage(True, state.n_starts, state.is_scanned)
-    chance = MISS_CHANCE if first.is_first_look else MISS_CHANCE**2
-    while (k := len(catalogue.modes)) <= MAX_MODES and (k / (k + 1)) ** n_climbs > chance:
-        n_climbs = 0 if state.run_round(further) else n_climbs + further.n_climbs
-    has_ended = k <= MAX_MODES and state.unresolved_share < MAX_UNRESOLVED_SHARE
-    return Coverage(has_ended, state.n_starts, state.is_scanned)
-
-
 @dataclass(eq=False)
-class _Search:
+class Search:
     catalogue: Catalogue
-    is_scanned: Array
+    is_scanned: Array  # (d,)
+    n_peaks: Array  # (d,) on the lines that were resolved
     n_starts: int = 0
     prior: PriorTable | None = None
     parents: list[Mode] = field(default_factory=list)  # Modes that have given starts.
@@ -85,7 +61,27 @@ class _Search:
     unresolved_share: float = 0.0
     is_rugged: bool = False
 
-    def run_round(self, size: RoundSize) -> bool:
+    @classmethod
+    def of(cls, catalogue: Catalogue) -> "Search":
+        return cls(catalogue, np.zeros(d := catalogue.space.dimension, bool), np.zeros(d, int))
+
+    def run(self, first: RoundSize, further: RoundSize) -> bool:
+        """Add modes to the catalogue, and say whether the search came to its end.
+
+        A first look that shows no sign of other modes is the last. Otherwise, with K modes known,
+        n climbs all miss another whose basin is as large with chance (K / (K + 1))ⁿ. Rounds go on
+        until that is small for the climbs since the last find.
+        """
+        catalogue, n_climbs = self.catalogue, 0
+        has_signs = self._run_round(first) or self.is_rugged
+        if first.is_first_look and not has_signs and catalogue.is_well_sampled():
+            return True
+        chance = MISS_CHANCE if first.is_first_look else MISS_CHANCE**2
+        while (k := len(catalogue.modes)) <= MAX_MODES and (k / (k + 1)) ** n_climbs > chance:
+            n_climbs = 0 if self._run_round(further) else n_climbs + further.n_climbs
+        return k <= MAX_MODES and self.unresolved_share < MAX_UNRESOLVED_SHARE
+
+    def _run_round(self, size: RoundSize) -> bool:
         """Say whether it found new mass, or left a new mode unexplored."""
         catalogue, space, rng = self.catalogue, self.catalogue.space, self.catalogue.rng
         catalogue.log_added = -np.inf
@@ -173,6 +169,7 @@ class _Search:
         for scan in [scan for scan in self._scan(prior, parent, size) if scan.is_rugged]:
             scan = scan.refined(space, min(size.n_refined, space.plain.remaining / 3), rng)
             self.unresolved_share = max(self.unresolved_share, scan.unresolved_share)
+            self.n_peaks[scan.column] = max(self.n_peaks[scan.column], len(scan.peaks()[1]))
             position = space.relabel(scan.extremes(), rng)
             held = space.plain.discrete | (np.arange(space.dimension) == scan.column)
             axes, n_steps = continuous_axes(parent.shape, held), N_REFITTING_STEPS

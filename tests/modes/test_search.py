@@ -233,3 +233,18 @@ def test_a_note_says_what_a_search_of_plain_arrays_could_have_seen():
     density = Normals([0.7, 0.3], [[-2] * 10, [5] * 10], [1, 0.2])
     evidence = estimate(density.chains([0, 0]), density, bounds=[(-10, 10)] * 10)
     assert "scattered starts" in message(evidence, "mode-search-limited")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_many_weak_peaks_count_though_none_is_listed(seed):
+    def log_density(x):
+        # Each of 1,000 teeth holds 0.005% of the mass.
+        teeth = np.log(0.05 * 2 * np.pi) + stats.vonmises.logpdf(2000 * np.pi * x[:, 0], 10)
+        peak = np.log(0.95) + stats.norm.logpdf(x[:, 0], 0.8, 0.03)
+        return np.logaddexp(teeth, peak) + stats.norm.logpdf(x[:, 1])
+
+    draws = np.random.default_rng(0).normal([0.8, 0], [0.03, 1], (4, 500, 2))
+    evidence = estimate(draws, log_density, bounds=[(0, 1), (None, None)], random_seed=seed)
+    assert_precise(evidence)
+    assert evidence.modes["mass"].sum() == pytest.approx(1)
