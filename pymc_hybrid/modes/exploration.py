@@ -90,7 +90,8 @@ def explore(
         findings += report.warn_of_lone_mode(homes)
     # The search's own share of the evaluations may be spent.
     n_points = min(MIN_POINTS, integrand.remaining // 16)
-    background = rounds and fit_background(rounds, SearchSpace(integrand, space.torus), n_points)
+    whole = SearchSpace(integrand, space.torus)
+    background = fit_background(rounds, whole, n_points) if rounds else None
     return Exploration(
         space.torus, catalogue.modes, homes, not obstacle, tuple(findings), background
     )
