@@ -21,6 +21,8 @@ def fit_background(search: Search, space: SearchSpace, n_points: int) -> Ellipso
     is_rugged = search.n_peaks > MAX_NEGLECTED_PEAKS
     if prior is None or not is_rugged.any() or space.plain.discrete.any():
         return None
+    if n_points <= space.dimension:  # The time or the evaluations have run out.
+        return None
     # The light modes are most like those that are not listed, so all count alike.
     pooled = np.vstack([rng.choice(mode.draws, n_points) for mode in catalogue.modes])
     is_free = is_rugged | np.isin(np.arange(space.dimension), space.torus.angles)
