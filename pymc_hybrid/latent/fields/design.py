@@ -19,6 +19,8 @@ from pymc_hybrid.core.structure import Field
 MAX_SPARSE_ROW = 64
 # A band's arithmetic is about this many times slower than that of a dense matrix product.
 BAND_SLOWNESS = 4
+# And the product of two entries of a sparse row, which are gathered one by one, this many times.
+PAIR_SLOWNESS = 30
 
 
 class Precision(NamedTuple):
@@ -58,6 +60,8 @@ def choose_ordering(scopes: sparse.csr_array) -> Ordering:
             BAND_SLOWNESS * (len(banded) * (bandwidth + 1) + n_sites) * (bandwidth + width + 1)
         )
         operations += (n_sites + size) * width**2 / 2
+        counts = scopes @ (1.0 * (degrees <= limit))
+        operations += PAIR_SLOWNESS * counts @ (counts - 1) / 2
         return Ordering(operations, np.r_[banded, border], len(banded), bandwidth)
 
     return min(map(ordering, [0, *limits]), key=lambda found: found.operations)
