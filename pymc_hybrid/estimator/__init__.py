@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 MIN_EVALUATIONS_TO_REDUCE = 4000
 # An inner integral takes at least so many passes over the terms, each of which is one evaluation.
 LEAST_PASSES = 5
+# However short the fit, a reduction is worth a minute of nominal work.
+TOLERABLE_SECONDS = 60
 # Enough points that a call's overhead hardly slows them.
 N_TIMED_DRAWS = 64
 
@@ -53,13 +55,20 @@ def solve(target: Target, settings: Settings, rng: np.random.Generator) -> Solut
     if target.budget.has_deadline:  # Every plan needs the density's speed.
         target.evaluate(target.problem.draws[0, :N_TIMED_DRAWS])
     doubts = target.problem.mirrors.warnings if target.problem.mirrors else ()
+    whole = None
     try:
         for reduced in _reductions(target, settings, rng):
+            if not whole and _outlasts_sampler(reduced, settings):
+                whole = _integrate(Integrand.of(target), doubts, settings, rng)
+            is_affordable = reduced.remaining >= least_points(reduced.dimension)
+            if whole and not (whole.estimate.warnings and is_affordable):
+                return whole
             with _unless_unsuitable(), reduced.on_workers() as reduced:
                 return _integrate(reduced, doubts, settings, rng)
     except Unsuitable as reason:  # Only a search of the whole can settle its doubts.
         doubts += reason.doubts
-    return _integrate(Integrand.of(target), doubts, settings, rng)
+        whole = None
+    return whole or _integrate(Integrand.of(target), doubts, settings, rng)
 
 
 def _integrate(
@@ -78,9 +87,20 @@ def _within(limit: Limit, integrand: Integrand, settings: Settings) -> Integrand
     if not settings.follows_sampler or settings.mode_search == "thorough":
         return integrand
     n_points = integrand.problem.effort.points(limit, integrand.point_seconds, integrand.cost)
-    if integrand.is_reduced:  # Twice the least, so that the proposal can adapt.
-        n_points = max(n_points, 2 * least_points(integrand.dimension))
+    n_points = max(n_points, _least_size(integrand))
     return integrand.within(integrand.budget.share(at_most=n_points * integrand.cost))
+
+
+def _least_size(integrand: Integrand) -> int:
+    """A reduction gets twice the points of an estimate, so that its proposal can adapt."""
+    return 2 * least_points(integrand.dimension) * integrand.is_reduced
+
+
+def _outlasts_sampler(reduced: ReducedIntegrand, settings: Settings) -> bool:
+    """Whether even its fewest points take so long that the whole should be tried first."""
+    effort = reduced.problem.effort
+    longest = max(effort.sampler_steps * effort.evaluation_seconds, TOLERABLE_SECONDS)
+    return settings.follows_sampler and _least_size(reduced) * reduced.point_seconds > longest
 
 
 def _reductions(

@@ -12,6 +12,7 @@ from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.structure import Factors, Field
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.estimator import hybrid
+from pymc_hybrid.latent.fields.design import choose_ordering
 from tests.findings import codes, warning_codes
 from tests.latent.runs import assert_integrates, near, pose, positive, reductions, run
 from tests.model.fits import fit_of
@@ -32,6 +33,26 @@ def test_a_funnel_is_right_where_the_draws_are_not(funnel):
     estimate = assert_integrates(funnel[2], 0, "49 of the 50 parameters ('x')", tolerance=0.005)
     assert len(estimate.partition) == 1
     assert np.exp(estimate.overlap.at_proposal).mean() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(("max_mcse", "is_reduced"), [(0.1, False), (1e-4, True)])
+def test_a_reduction_that_would_outlast_the_sampler_is_the_fallback(
+    monkeypatch, max_mcse, is_reduced
+):
+    monkeypatch.setattr("pymc_hybrid.estimator.TOLERABLE_SECONDS", 0)
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.LogNormal("scale", 0, 0.1), shape=12)
+    scale = positive(1, 0.1)
+    problem = pose(model, scale=scale, x=scale[:, None] * near(np.zeros(12), 1))
+    estimate = run(problem, max_mcse=max_mcse)
+    assert ("latents-integrated" in codes(estimate)) == is_reduced
+    assert abs(estimate.log_evidence) < 0.02
+
+
+def test_long_rows_are_factorised_densely_and_short_ones_as_a_band():
+    lags = np.subtract.outer(np.arange(1200) % 40, np.arange(40))
+    assert choose_ordering(sparse.csr_array(abs(lags) < 15)).n_banded == 0
+    assert choose_ordering(sparse.csr_array((lags == 0) | (lags == 1))).bandwidth == 1
 
 
 def heavy_tailed_groups():
