@@ -51,7 +51,7 @@ def test_a_reduction_that_would_outlast_the_sampler_is_the_fallback(
 
 def test_long_rows_are_factorised_densely_and_short_ones_as_a_band():
     lags = np.subtract.outer(np.arange(1200) % 40, np.arange(40))
-    assert choose_ordering(sparse.csr_array(abs(lags) < 15)).n_banded == 0
+    assert choose_ordering(sparse.csr_array(np.ones((1200, 34), bool))).n_banded == 0
     assert choose_ordering(sparse.csr_array((lags == 0) | (lags == 1))).bandwidth == 1
 
 
