@@ -48,21 +48,25 @@ def mixture_by_tempering(y, n_particles=1500, n_moves=200, n_runs=8):
     def run(rng):
         kept = []
 
+        def step(u, values, others, power):
+            # Gaps between particles that are sorted by their means suit any labelling.
+            n = len(u)
+            u[:] = np.take_along_axis(u, u[:, 1].argsort(axis=1)[:, None], axis=2)
+            gaps = others[rng.permutation(n)] - others[rng.permutation(n)]
+            gaps *= np.exp(rng.uniform(-3, 0, (n, 1, 1)))
+            offer = u + gaps * (rng.random((n, 1, 5)) < rng.random((n, 1, 1)) + 0.2)
+            found = likelihood(offer)
+            odds = power * (found - values) - (offer**2 - u**2).sum(axis=(1, 2)) / 2
+            # The way back must be by the same labels.
+            taken = (odds > -rng.exponential(size=n)) & (np.diff(offer[:, 1]) > 0).all(axis=1)
+            u[taken], values[taken] = offer[taken], found[taken]
+
         def move(state, values, power):
-            (u,), n = state, len(values)
-            for _ in range(n_moves):
-                # Gaps between particles that are sorted by their means suit any labelling.
-                order = u[:, 1].argsort(axis=1)[:, None]
-                ordered = np.take_along_axis(u, order, axis=2)
-                gaps = ordered[rng.permutation(n)] - ordered[rng.permutation(n)]
-                gaps *= np.exp(rng.uniform(-3, 0, (n, 1, 1)))
-                offer = ordered + gaps * (rng.random((n, 1, 5)) < rng.random((n, 1, 1)) + 0.2)
-                found = likelihood(offer)
-                odds = power * (found - values) - (offer**2 - ordered**2).sum(axis=(1, 2)) / 2
-                # The way back must be by the same labels.
-                taken = (odds > -rng.exponential(size=n)) & (np.diff(offer[:, 1]) > 0).all(axis=1)
-                u[taken], values[taken] = offer[taken], found[taken]
-            kept[:] = u, values
+            # Each half takes its gaps from the other, or the moves would not be exact.
+            halves, own = np.split(state[0], 2), np.split(values, 2)
+            for k in [0, 1] * n_moves:
+                step(halves[k], own[k], halves[1 - k], power)
+            kept[:] = state[0], values
 
         start = rng.standard_normal((n_particles, 3, 5))
         total = temper([start], likelihood(start), move, rng)
