@@ -42,8 +42,10 @@ Features = Callable[[Array], Array]
 class ControlVariate:
     """Predicted weights, less each replicate's own estimate of their mean."""
 
-    def __init__(self, predict: Callable[[Array, Array], Array], replicates: Replicates) -> None:
-        self._predict, self._replicates = predict, replicates
+    def __init__(
+        self, predict: Callable[[Array, Array], Array], replicates: Replicates, worst_miss: float
+    ) -> None:
+        self._predict, self._replicates, self._worst_miss = predict, replicates, worst_miss
         self._cheap = np.empty((N_REPLICATES, 0))
 
     def __call__(self, sample: WeightedSample) -> Control:
@@ -54,7 +56,8 @@ class ControlVariate:
             more = self._predict(*self._replicates.draw(count)[:2])
             self._cheap = np.hstack([self._cheap, more.reshape(N_REPLICATES, -1)])
         predicted = self._predict(sample.points, sample.log_proposal.ravel())
-        return Control(predicted.reshape(N_REPLICATES, -1) - self._cheap.mean(axis=1)[:, None])
+        centred = predicted.reshape(N_REPLICATES, -1) - self._cheap.mean(axis=1)[:, None]
+        return Control(centred, worst_miss=self._worst_miss)
 
 
 def fit_surrogate(
@@ -92,6 +95,7 @@ def fit_surrogate(
         if errors.min() < least:
             chosen = scaling @ (vectors @ coefficients[:, errors.argmin()])
             best, least = (features, chosen), errors.min()
+            worst_miss = float(np.abs(weights - predicted[:, errors.argmin()]).max())
     if best is None:
         return None
 
@@ -100,7 +104,7 @@ def fit_surrogate(
         log_ratio = in_batches(lambda some: best[0](some) @ best[1], warped, 256)
         return np.nan_to_num(baseline * np.exp(log_ratio) - FLOOR).clip(0, ceiling)
 
-    return ControlVariate(predict, Replicates(proposal, rng))
+    return ControlVariate(predict, Replicates(proposal, rng), worst_miss)
 
 
 def _candidates(normal: Affine, warped: Array, weights: Array) -> Iterator[tuple[Features, Array]]:

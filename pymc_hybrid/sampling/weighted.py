@@ -32,6 +32,8 @@ class Control(NamedTuple):
 
     values: Array
     error: float = 0.0
+    # In mean weights, the most by which it failed to predict a point outside the sample.
+    worst_miss: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,7 @@ def summarise(log_weight: Array, controls: Sequence[Control] = ()) -> Summary:
     """
     peak, n_replicates = log_weight.max(), len(log_weight)
     weight, inherited = np.exp(log_weight - peak), 0.0
-    for values, error in controls:
+    for values, error, _ in controls:
         centred = values - values.mean()
         slope = (weight * centred).sum() / (
             (centred**2).sum() + (values.size * error) ** 2 + 1e-300
@@ -114,7 +116,7 @@ def summarise(log_weight: Array, controls: Sequence[Control] = ()) -> Summary:
     student = stdtrit(n_replicates - 1, 0.975) / ndtri(0.975)
     relative = weight / mean - 1
     deviations = student * relative.mean(axis=1) / math.sqrt(n_replicates * (n_replicates - 1))
-    influence = np.abs(relative).max() / weight.size
+    influence = math.hypot(np.abs(relative).max(), *(c.worst_miss for c in controls)) / weight.size
     mcse = math.hypot(np.linalg.norm(deviations), influence, inherited / mean)
     return Summary(float(peak + np.log(mean)), mcse, deviations)
 

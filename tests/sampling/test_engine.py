@@ -37,6 +37,13 @@ def test_the_error_covers_the_mean_as_often_as_it_says(has_control):
     assert (values.std() < 0.01) == has_control
 
 
+def test_a_control_that_is_exact_here_but_missed_elsewhere_leaves_an_error():
+    weight = np.random.default_rng(0).uniform(0.5, 1.5, (16, 16))
+    assert summarise(np.log(weight), [Control(weight - 1)]).mcse < 1e-12
+    found = summarise(np.log(weight), [Control(weight - 1, worst_miss=3)])
+    assert found.mcse == pytest.approx(3 / 256)
+
+
 @given(st.floats(-1e4, 1e4), st.integers(0, 100))
 def test_a_constant_factor_moves_the_mean_alone(shift, seed):
     log_weight = np.random.default_rng(seed).normal(size=(16, 8))
