@@ -15,6 +15,8 @@ from pymc_hybrid.modes.space import SearchSpace
 DIFFERENCE_STEP, NOISY_DIFFERENCE_STEP = 1e-3, 0.03
 # A scale may change 30-fold in each round, so this reaches any that differs from the first guess.
 MAX_CURVATURE_ROUNDS = 5
+# A unit step drops by half a nat, so a fold that changes by half as much hardly shapes it.
+MAX_FOLD_CHANGE = 0.25
 
 Evaluate = Callable[[Array, bool], Points]
 
@@ -132,21 +134,33 @@ def measure_curvature(space: SearchSpace, peak: Array, value: float, axes: Array
 
     Steps of that length, unlike a true Hessian, also suit a kink, a flat top or a ring.
     """
+    axes = _unit_steps(space.evaluate, space.torus.angles, peak, value, axes)
+    if np.ptp(space.log_share(peak + np.vstack([axes, -axes]))) < MAX_FOLD_CHANGE:
+        return axes
+
+    # The edge of a fold is steep on one side only, and would make the mode seem far too narrow.
+    def unfolded(position: Array, gradient: bool) -> Points:
+        return Points(position, space.unfolded(position), None)
+
+    return _unit_steps(unfolded, space.torus.angles, peak, space.unfolded(peak[None])[0], axes)
+
+
+def _unit_steps(evaluate: Evaluate, angles: Array, peak: Array, value: float, axes: Array) -> Array:
     for _ in range(MAX_CURVATURE_ROUNDS):
-        curvatures, directions = np.linalg.eigh(_secant_hessian(space, peak, value, axes))
+        curvatures, directions = np.linalg.eigh(_secant_hessian(evaluate, peak, value, axes))
         curvatures = np.abs(curvatures).clip(1 / 25, 1e3)
         axes = (directions / np.sqrt(curvatures)).T @ axes
         # No angle is spread more widely than over its circle.
-        reach = np.abs(axes[:, space.torus.angles]).max(axis=1, initial=0)
+        reach = np.abs(axes[:, angles]).max(axis=1, initial=0)
         axes = axes / np.maximum(reach / 2, 1)[:, None]
         if (((curvatures > 1 / 3) | (reach > 2)) & (curvatures < 3)).all():
             break
     return axes
 
 
-def _secant_hessian(space: SearchSpace, peak: Array, value: float, axes: Array) -> Array:
+def _secant_hessian(evaluate: Evaluate, peak: Array, value: float, axes: Array) -> Array:
     k = len(axes)
-    ends = space.evaluate(np.vstack([peak + axes, peak - axes]), True)
+    ends = evaluate(np.vstack([peak + axes, peak - axes]), True)
     drops = 2 * value - ends.log_density[:k] - ends.log_density[k:]
     if ends.gradient is not None:
         hessian = (ends.gradient[k:] - ends.gradient[:k]) @ axes.T / 2
@@ -155,7 +169,7 @@ def _secant_hessian(space: SearchSpace, peak: Array, value: float, axes: Array) 
         # Pairs cost k², so they wait until the scales are about right.
         if k > 1 and np.abs(drops).max() < 30:
             plus, minus = (axes[i] + axes[j]) / 2, (axes[i] - axes[j]) / 2
-            corners = space.evaluate(peak + np.vstack([minus, -minus, plus, -plus])).log_density
+            corners = evaluate(peak + np.vstack([minus, -minus, plus, -plus]), False).log_density
             hessian[i, j] = 2 * np.array([1, 1, -1, -1]) @ corners.reshape(4, -1)
     hessian = np.nan_to_num(hessian + hessian.T, nan=0, posinf=0, neginf=0) / 2
     # A step that crosses a wall was too long. Only values show a step that has left the mode.

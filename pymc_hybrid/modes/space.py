@@ -85,10 +85,14 @@ class SearchSpace:
 
     def unfolded(self, position: Array) -> Array:
         """The log density that each point would have if no labelling were preferred."""
-        values, mirrors = self.evaluate(position).log_density, self.problem.mirrors
-        if mirrors and mirrors.is_folded:
-            values = values - mirrors.log_share(self.integrand.to_problem(position))
+        values = self.evaluate(position).log_density - self.log_share(position)
         return np.where(np.isfinite(values), values, -np.inf)
+
+    def log_share(self, position: Array) -> Array:
+        """What folding adds to the log density."""
+        if not (self.problem.mirrors and self.is_folded):
+            return np.zeros(len(position))
+        return self.problem.mirrors.log_share(self.integrand.to_problem(position))
 
     def relabel(self, position: Array, rng: np.random.Generator) -> Array:
         mirrors, integrand = self.problem.mirrors, self.integrand

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_hybrid as pmh
 from benchmarks.modes import models
-from benchmarks.modes.landscapes import far_mode, planet
+from benchmarks.modes.landscapes import egg_box, far_mode, planet
 from pymc_hybrid.core.target import Target
 from pymc_hybrid.model.guide import ModelGuide, is_log_concave
 from pymc_hybrid.model.model_graphs import ModelGraphs
@@ -192,3 +192,20 @@ def test_a_ring_of_rotations():
     draws = {"x": radius[:, None] * np.c_[np.cos(angle), np.sin(angle)]}
     evidence = checked_evidence(build(define), draws, np.log(np.trapezoid(joint, logs)))
     assert "'x'" in message(evidence, "continuous-symmetry")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_modes_on_the_edge_of_a_fold_keep_their_width(seed):
+    box = egg_box()
+    peaks = np.pi * np.array([[6, 2], [6, 6]]).repeat(1000, axis=0)
+    points = np.random.default_rng(seed).normal(peaks, 0.1)
+    evidence = pmh.compute_log_evidence(
+        fit_of(dict(zip(box.bounds, points.T, strict=True))),
+        model=box.model(),
+        random_seed=seed,
+        progressbar=False,
+        cores=1,
+    )
+    assert "mirror-modes" in codes(evidence)
+    assert_right(evidence, box.log_evidence, tolerance=0.015)
