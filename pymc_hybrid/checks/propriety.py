@@ -14,7 +14,7 @@ from pymc_hybrid.sampling.integrand import Integrand
 FAR_STEPS = np.array([10, 30, 100, 300, 1e10, 1e100])
 # From each of these quantiles of the distance from the median to the next, a Cauchy's grows by 2.4
 # at most. A tail that is so much heavier has no practical end.
-LEVELS, MAX_GROWTH = (1 / 4, 1 / 2, 3 / 4, 7 / 8), 3.5
+LEVELS, MAX_GROWTH = (1 / 2, 3 / 4, 7 / 8), 3.5
 # Enough to give those ratios to a tenth or two.
 N_POINTS = 512
 
@@ -36,7 +36,7 @@ def check_propriety(
     if integrand.remaining > 4 * 2 * len(FAR_STEPS) * len(columns):
         # The points may have crowded where the numbers overflow, so a draw is the start.
         (start,) = integrand.from_problem(integrand.problem.draws[0, :1])
-        is_endless |= _has_far_mass(integrand, start, columns, distances[1, columns])
+        is_endless |= _has_far_mass(integrand, start, columns, distances[0, columns])
     if is_endless.any():
         yield Finding.warning(
             "improper-posterior",
