@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from pymc_hybrid import arrays
 from pymc_hybrid.core.compat import get_group
-from pymc_hybrid.core.data_scale import read_log_jacobian, with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceWarning
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.modes.space import with_periodic
-from pymc_hybrid.options import RandomSeed, check_options
+from pymc_hybrid.options import RandomSeed, check_options, read_log_jacobian, with_log_jacobian
 from pymc_hybrid.result.evidence import Evidence
 from pymc_hybrid.result.storage import store
 from pymc_hybrid.solve import solve

@@ -6,14 +6,17 @@ import time
 import zlib
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_hybrid.core.budget import MIN_EVALUATIONS, Budget
 from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.finding import Finding
+from pymc_hybrid.core.problem import Correction, Problem
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.methods import METHODS
 
@@ -110,6 +113,39 @@ def check_count(name: str, value: Any, minimum: int) -> int | None:
             f"`{name}` is {value!r}. Pass a whole number of at least {minimum}, or None."
         )
     return int(value)
+
+
+def read_log_jacobian(log_jacobian: ArrayLike | None) -> float | None:
+    """Check the user's argument, and sum it."""
+    if log_jacobian is None:
+        return None
+    try:
+        terms = np.ma.asarray(log_jacobian).compressed()
+        total = np.nan if terms.dtype.kind == "b" or not terms.size else terms.astype(float).sum()
+    except (TypeError, ValueError):
+        total = np.nan
+    if not np.isfinite(total):
+        raise EvidenceError(
+            "`log_jacobian` must be a finite number, or an array of them with one for each "
+            "observation. For a model of log(y), pass -np.log(y), without any missing values."
+        )
+    return float(total)
+
+
+def with_log_jacobian(problem: Problem, log_jacobian: float | None) -> Problem:
+    """The problem whose integral is the density of the data before they were transformed."""
+    if log_jacobian is None:
+        return problem
+    note = Finding.note(
+        "log-jacobian",
+        f"The log Jacobian of the data's transformation, {log_jacobian:+.4f}, was added, so this "
+        "is the evidence of the data on their original scale.",
+    )
+    return replace(
+        problem,
+        corrections=(*problem.corrections, Correction(log_jacobian, note, is_of_likelihood=True)),
+        provenance=replace(problem.provenance, log_jacobian=log_jacobian),
+    )
 
 
 def _draw_entropy(random_seed: RandomSeed) -> tuple[int, ...]:

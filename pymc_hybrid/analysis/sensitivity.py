@@ -18,10 +18,9 @@ from pymc_hybrid.analysis.family import FamilySolver, Row
 from pymc_hybrid.analysis.nesting import Nested
 from pymc_hybrid.analysis.regions import Where
 from pymc_hybrid.analysis.study import Study, open_study, warn_of_rows
-from pymc_hybrid.core.data_scale import with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.options import RandomSeed
+from pymc_hybrid.options import RandomSeed, with_log_jacobian
 
 if TYPE_CHECKING:
     from pymc_hybrid.model.editing.families import Family

@@ -15,10 +15,9 @@ from pymc_hybrid.analysis.looks import LookSolver
 from pymc_hybrid.analysis.nesting import Nested
 from pymc_hybrid.analysis.regions import Where
 from pymc_hybrid.analysis.study import Study, open_study, warn_of_rows
-from pymc_hybrid.core.data_scale import with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.options import RandomSeed
+from pymc_hybrid.options import RandomSeed, with_log_jacobian
 
 # More looks than a plot has room for.
 DEFAULT_LOOKS = 200

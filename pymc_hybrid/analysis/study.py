@@ -18,13 +18,18 @@ from pymc_hybrid import estimator
 from pymc_hybrid.analysis.affine import N_STARTS, Starts, move_starts
 from pymc_hybrid.core.budget import Budget
 from pymc_hybrid.core.chunks import Evaluator
-from pymc_hybrid.core.data_scale import read_log_jacobian, with_log_jacobian
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
 from pymc_hybrid.core.estimate import Estimate, Run
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Density, Problem
 from pymc_hybrid.core.target import Target
-from pymc_hybrid.options import Options, RandomSeed, check_options
+from pymc_hybrid.options import (
+    Options,
+    RandomSeed,
+    check_options,
+    read_log_jacobian,
+    with_log_jacobian,
+)
 from pymc_hybrid.result.evidence import Evidence, assemble
 from pymc_hybrid.sampling.importance import ImportanceSampler
 from pymc_hybrid.sampling.weighted import summarise

@@ -15,6 +15,9 @@ from numpy.typing import ArrayLike
 from pymc_hybrid.core.compat import get_group
 from pymc_hybrid.core.problem import Array
 
+# Two parameters are fitted to these, which leaves plenty to rule a coincidence out.
+N_QUANTILES = 9
+
 
 def fingerprint_data(arrays: Iterable[ArrayLike]) -> str:
     """Digest the observed values as one bag of numbers, or return "" if there are none.
@@ -39,6 +42,24 @@ def fingerprint_order(observed: Mapping[str, ArrayLike]) -> tuple[str, ...]:
         for order in ("C", "F")
     ]
     return tuple(sorted({_digest(values) for values in lines if values.size}))
+
+
+def summarise_data(arrays: Iterable[ArrayLike]) -> tuple[float, ...]:
+    """Return the count, the sum of logs, and a few order statistics of continuous observations.
+
+    It is empty if any are discrete, since recoding those calls for no Jacobian.
+    """
+    observed = [np.ma.asarray(array).compressed() for array in arrays]
+    if not observed or any(array.dtype.kind != "f" for array in observed):
+        return ()
+    values = np.sort(np.concatenate(observed).astype(float))
+    if len(values := values[np.isfinite(values)]) < 3:
+        return ()
+    # The same ranks from either end, so that a decreasing transformation matches too.
+    ranks = np.linspace(0, (len(values) - 1) // 2, N_QUANTILES // 2 + 1).astype(int)
+    quantiles = values[np.r_[ranks, len(values) - 1 - ranks[::-1]]]
+    log_sum = np.log(values).sum() if values[0] > 0 else 0.0
+    return (float(len(values)), float(log_sum), *quantiles.tolist())
 
 
 def count_observations(data_fingerprint: str) -> int:

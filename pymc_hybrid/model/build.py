@@ -10,11 +10,15 @@ import pymc as pm
 import xarray as xr
 
 from pymc_hybrid.core.chains import check_size, thin
-from pymc_hybrid.core.data_scale import summarise_data
 from pymc_hybrid.core.effort import Effort
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
-from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_draws, fingerprint_order
+from pymc_hybrid.core.fingerprint import (
+    fingerprint_data,
+    fingerprint_draws,
+    fingerprint_order,
+    summarise_data,
+)
 from pymc_hybrid.core.problem import Array, Problem, Provenance
 from pymc_hybrid.model import bambi_models
 from pymc_hybrid.model.consistency import (
@@ -36,18 +40,17 @@ from pymc_hybrid.model.draws import (
     read_posterior,
     sampler_steps,
 )
+from pymc_hybrid.model.evaluation import COMPILED
 from pymc_hybrid.model.evaluation.graphs import depends_on_back_end
-from pymc_hybrid.model.evaluation.program import COMPILED
-from pymc_hybrid.model.graph_tools import altered, behind_data, free_ancestors
+from pymc_hybrid.model.graph_tools import altered, behind_data, free_ancestors, split_transform
 from pymc_hybrid.model.guide import ModelGuide
 from pymc_hybrid.model.layout import Block
 from pymc_hybrid.model.model_graphs import ModelGraphs
-from pymc_hybrid.model.priors.audit import audit_priors
+from pymc_hybrid.model.priors import audit_priors
 from pymc_hybrid.model.priors.context import Report
-from pymc_hybrid.model.priors.distributions import split_transform
 from pymc_hybrid.model.structure.reader import structure_reader
 from pymc_hybrid.model.stuck_chains import find_stuck, note_of_stuck
-from pymc_hybrid.model.symmetry.fold import Workers, fold_mirror_modes
+from pymc_hybrid.model.symmetry import Workers, fold_mirror_modes
 
 # float32 has seven digits, so from a log density of this size its rounding can reach 0.01.
 FLOAT32_LIMIT = 1e5

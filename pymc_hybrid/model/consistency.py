@@ -23,7 +23,7 @@ from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Problem
 from pymc_hybrid.model.draws import SAMPLE_DIMS, TOLERANCE
-from pymc_hybrid.model.evaluation.program import evaluate_constant
+from pymc_hybrid.model.evaluation import evaluate_constant
 from pymc_hybrid.model.graph_tools import shared_data
 from pymc_hybrid.model.layout import lay_out
 

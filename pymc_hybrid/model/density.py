@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import CAReduce
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.draws import confirms
-from pymc_hybrid.model.evaluation.program import COMPILED, Function
+from pymc_hybrid.model.evaluation import COMPILED, Function
 from pymc_hybrid.model.layout import Block, take
 from pymc_hybrid.model.model_graphs import USUAL_EVALUATIONS, ModelGraphs, without_traces
 

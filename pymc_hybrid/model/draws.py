@@ -20,11 +20,17 @@ from pymc_hybrid.core.compat import get_group
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Density
-from pymc_hybrid.model.evaluation.program import Function, any_by_row, evaluate_constant, shape_of
-from pymc_hybrid.model.graph_tools import free_parents, is_a, observed_data
+from pymc_hybrid.model.evaluation import Function, any_by_row, evaluate_constant, shape_of
+from pymc_hybrid.model.graph_tools import (
+    Kind,
+    free_parents,
+    is_a,
+    kind_of,
+    observed_data,
+    split_transform,
+)
 from pymc_hybrid.model.layout import Block
 from pymc_hybrid.model.model_graphs import ModelGraphs
-from pymc_hybrid.model.priors.distributions import Kind, kind_of, split_transform
 
 SAMPLE_DIMS = ("chain", "draw")
 # Points at which a property is tried. One that fails at a quarter of all passes 1 time in 100.

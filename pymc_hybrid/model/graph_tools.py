@@ -1,9 +1,11 @@
-"""Questions about a graph: which Op a node applies, and what a variable depends on.
+"""Questions about a graph: which Op or transform is applied, and what a variable depends on.
 
 Ops go by their class names: many are private, and the generations keep them in different places.
 """
 
 from collections.abc import Collection, Iterable, Sequence
+from enum import Enum, auto
+from typing import Any
 
 import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
@@ -115,3 +117,51 @@ def observed_data(model: pm.Model, graphs: Sequence[Variable]) -> dict[Variable,
         for rv in model.observed_RVs
         if rv in nearest
     }
+
+
+class Kind(Enum):
+    ELEMENTWISE = auto()  # Monotone in each entry.
+    ORDERED = auto()
+    CIRCULAR = auto()
+    SURFACE = auto()  # Onto a surface of lower dimension.
+    UNKNOWN = auto()
+
+
+_KINDS = {
+    **dict.fromkeys(
+        ("LogTransform", "LogOddsTransform", "LogExpM1", "Interval", "IntervalTransform"),
+        Kind.ELEMENTWISE,
+    ),
+    "Ordered": Kind.ORDERED,
+    "CircularTransform": Kind.CIRCULAR,
+    **dict.fromkeys(
+        (
+            *("SimplexTransform", "SumTo1", "ZeroSumTransform"),
+            *("CholeskyCorrTransform", "CholeskyCovTransform"),
+        ),
+        Kind.SURFACE,
+    ),
+}
+
+
+def split_transform(transform: Any) -> list[Any]:
+    """The steps of a transform, from the variable's side to the sampler's."""
+    if transform is None:
+        return []
+    if class_name(transform) != "ChainedTransform":
+        return [transform]
+    steps: list[Any] = []
+    for step in (step for link in transform.transform_list for step in split_transform(link)):
+        # Wrapping an angle twice is wrapping it once.
+        if not (steps and kind_of(step) is kind_of(steps[-1]) is Kind.CIRCULAR):
+            steps.append(step)
+    return steps
+
+
+def class_name(step: Any) -> str:
+    """The name of one of PyMC's own transforms, or "": a subclass may do anything."""
+    return type(step).__name__ if type(step).__module__.startswith("pymc.") else ""
+
+
+def kind_of(step: Any) -> Kind:
+    return _KINDS.get(class_name(step), Kind.UNKNOWN)

@@ -11,13 +11,13 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation import Function, Program, shape_of
 from pymc_hybrid.model.evaluation.graphs import Graph, stabilise
-from pymc_hybrid.model.evaluation.program import Function, Program, shape_of
-from pymc_hybrid.model.graph_tools import MOVING, RELABELLING, is_scan, op_name
+from pymc_hybrid.model.graph_tools import MOVING, RELABELLING, class_name, is_scan, op_name
 from pymc_hybrid.model.layout import reader, take
 from pymc_hybrid.model.model_graphs import ModelGraphs
 from pymc_hybrid.model.priors.context import Context
-from pymc_hybrid.model.priors.distributions import Author, class_name
+from pymc_hybrid.model.priors.distributions import Author
 from pymc_hybrid.model.priors.joint_prior import JointPrior
 from pymc_hybrid.model.priors.probe import python_only
 from pymc_hybrid.model.structure.dependence import Degree, degrees

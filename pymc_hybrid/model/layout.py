@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation import Function, fixed_shape
 from pymc_hybrid.model.evaluation.graphs import typed_like
-from pymc_hybrid.model.evaluation.program import Function, fixed_shape
 
 
 @dataclass(frozen=True)

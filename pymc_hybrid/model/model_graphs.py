@@ -14,8 +14,8 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation import Function, Program
 from pymc_hybrid.model.evaluation.graphs import Graph, detach, gradients, specialise, stabilise
-from pymc_hybrid.model.evaluation.program import Function, Program
 from pymc_hybrid.model.graph_tools import is_black_box
 from pymc_hybrid.model.layout import lay_out, take
 

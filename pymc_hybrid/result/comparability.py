@@ -3,17 +3,19 @@
 import re
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
-from pymc_hybrid.core.data_scale import ROUNDING_ERROR, find_relation
+import numpy as np
+
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.fingerprint import count_observations
-from pymc_hybrid.core.problem import Provenance
+from pymc_hybrid.core.problem import Array, Provenance
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.result import Record
 
-# In nats. A Jacobian that is off by less than the default target error does no harm.
-JACOBIAN_TOLERANCE = 0.005
+# The relative error of data that were once in single precision.
+ROUNDING_ERROR = 1e-5
 
 # Results stored before `unknown_constants` existed name their Potentials in this note alone.
 _POTENTIAL_NOTE = re.compile(r"The Potential (.*) counts as part of the likelihood")
@@ -60,7 +62,8 @@ def check_same_data(
                 f"against {b!r} ({n_second} values). {remedy}"
             )
         given = (second.log_jacobian or 0.0) - (first.log_jacobian or 0.0)
-        tolerance = JACOBIAN_TOLERANCE + ROUNDING_ERROR * n_first
+        # A Jacobian that is off by less than the default error does no harm.
+        tolerance = Settings.target_mcse + ROUNDING_ERROR * n_first
         if needed is not None and abs(given - needed) > tolerance:
             message = (
                 f"The log Jacobians of {b!r} and {a!r} differ by {given:.4f}, but their data call "
@@ -87,6 +90,43 @@ def _needed_jacobian(known: Provenances, a: Any, b: Any) -> tuple[float | None, 
         "compute_log_evidence. If the data differ only in their coding, pass "
         "allow_different_data=True."
     )
+
+
+class Relation(NamedTuple):
+    """How one model's observations come from another's, which are called y."""
+
+    formula: str  # The transformed data.
+    argument: str  # What to pass as `log_jacobian`.
+    log_jacobian: float
+
+
+def find_relation(original: tuple[float, ...], transformed: tuple[float, ...]) -> Relation | None:
+    """Say whether the second summary is of a rescaling of the first one's data, or of their log."""
+    if not original or not transformed or original[0] != transformed[0]:
+        return None
+    (n, log_sum, *quantiles), new = original, np.array(transformed[2:])
+    old = np.array(quantiles)
+    if slope := _slope(old, new):
+        argument = f"len(y) * np.log({abs(slope):.6g})"
+        return Relation(f"{slope:.6g} * y, plus any constant", argument, n * np.log(abs(slope)))
+    if old[0] > 0 and (slope := _slope(np.log(old), new)):
+        total = n * np.log(abs(slope)) - log_sum
+        if abs(slope - 1) < ROUNDING_ERROR:
+            return Relation("log(y)", "-np.log(y)", total)
+        return Relation(f"{slope:.6g} * log(y)", f"np.log({abs(slope):.6g} / y)", total)
+    return None
+
+
+def _slope(old: Array, new: Array) -> float:
+    """Return b if new = a + b × old, and otherwise 0."""
+    if len(np.unique(old)) < 3:  # Any two values are a rescaling of any two others.
+        return 0.0
+    for ordered in (new, new[::-1]):
+        slope = (ordered[-1] - ordered[0]) / (old[-1] - old[0])
+        gaps = ordered - ordered[0] - slope * (old - old[0])
+        if np.abs(gaps).max() <= ROUNDING_ERROR * np.ptp(new):
+            return float(slope)
+    return 0.0
 
 
 def check_order(known: Provenances) -> Doubts:

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_hybrid as pmh
-from pymc_hybrid.core.data_scale import find_relation, read_log_jacobian, summarise_data
-from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_order
+from pymc_hybrid.core.fingerprint import fingerprint_data, fingerprint_order, summarise_data
+from pymc_hybrid.options import read_log_jacobian
+from pymc_hybrid.result.comparability import find_relation
 from tests.analysis import cases
 from tests.analysis.cases import QUIETLY
 from tests.findings import codes

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_hybrid import EvidenceError
-from pymc_hybrid.arrays import build_problem
-from pymc_hybrid.arrays.density import FunctionDensity
+from pymc_hybrid.arrays import FunctionDensity, build_problem
 from pymc_hybrid.core.chunks import MAX_CHUNK
 from pymc_hybrid.core.target import Target
 

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from pymc_hybrid import EvidenceError
 from pymc_hybrid.model import density as density_module
-from pymc_hybrid.model.evaluation.program import Plan
+from pymc_hybrid.model.evaluation import Plan
 from pymc_hybrid.model.model_graphs import ModelGraphs
 from tests.findings import message, warning_codes
 from tests.model.fits import PYTHON, fit_of, scattered_fit, unfolded_problem

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import pymc_hybrid as pmh
-from pymc_hybrid.model.priors.audit import audit_priors
+from pymc_hybrid.model.priors import audit_priors
 from tests.findings import codes, warning_codes
 from tests.model.fits import fit_of, problem_of
 from tests.model.priors.helpers import build

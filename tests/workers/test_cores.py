@@ -21,7 +21,7 @@ pytestmark = [
 
 @pytest.fixture(autouse=True)
 def _fork_on_two_cores(monkeypatch):
-    monkeypatch.setattr("pymc_hybrid.workers.cores.can_fork", lambda: True)
+    monkeypatch.setattr("pymc_hybrid.workers.can_fork", lambda: True)
     monkeypatch.setattr("joblib.cpu_count", lambda: 2)
 
 
@@ -132,7 +132,7 @@ def test_ctrl_c_does_not_wait_for_busy_workers(probe, points):
 
 @pytest.mark.slow
 def test_spawned_workers_load_the_density_once_and_give_the_same_bits(probe, points, monkeypatch):
-    monkeypatch.setattr("pymc_hybrid.workers.cores.can_fork", lambda: False)
+    monkeypatch.setattr("pymc_hybrid.workers.can_fork", lambda: False)
     density = probe()
     expected = evaluate(density, points, 1)[1:]
     with spread(density, cores=2, executor=None) as spread_density:
@@ -153,7 +153,7 @@ def test_spawned_workers_load_the_density_once_and_give_the_same_bits(probe, poi
 UNGUARDED_SCRIPT = """
 import multiprocessing, os, time
 import numpy as np
-from pymc_hybrid.arrays.density import FunctionDensity
+from pymc_hybrid.arrays import FunctionDensity
 from pymc_hybrid.workers import spread
 
 print("started")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pymc_hybrid import EvidenceError
-from pymc_hybrid.arrays.density import FunctionDensity
+from pymc_hybrid.arrays import FunctionDensity
 from pymc_hybrid.workers import dispatch, spread
 
 OPEN = np.array([[-np.inf, np.inf]])

@@ -18,8 +18,8 @@ from pymc_hybrid.model.draws import N_PROBES
 from pymc_hybrid.model.editing.names import name_of, unknown_name
 from pymc_hybrid.model.editing.scales import point_of, scale_of
 from pymc_hybrid.model.editing.variants import NO_EDIT, Change, Edit, Fit, Variant
+from pymc_hybrid.model.evaluation import shape_of
 from pymc_hybrid.model.evaluation.graphs import as_tensor, typed_like
-from pymc_hybrid.model.evaluation.program import shape_of
 from pymc_hybrid.model.graph_tools import behind_data
 
 # Each variable's values, with NaN for the elements that stay free.

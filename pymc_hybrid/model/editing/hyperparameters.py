@@ -19,11 +19,16 @@ from pymc_hybrid.model.editing.fixing import elements, shape_in
 from pymc_hybrid.model.editing.names import name_of, names_of, unknown_name
 from pymc_hybrid.model.editing.scales import is_elementwise, scale_of, stretched
 from pymc_hybrid.model.editing.variants import Edit, Fit, Variant
-from pymc_hybrid.model.evaluation.program import evaluate_constant
-from pymc_hybrid.model.graph_tools import free_ancestors, shared_data
+from pymc_hybrid.model.evaluation import evaluate_constant
+from pymc_hybrid.model.graph_tools import (
+    Kind,
+    free_ancestors,
+    kind_of,
+    shared_data,
+    split_transform,
+)
 from pymc_hybrid.model.priors.conditional import ConditionalPrior
 from pymc_hybrid.model.priors.context import Context
-from pymc_hybrid.model.priors.distributions import Kind, kind_of, split_transform
 from pymc_hybrid.model.priors.probe import python_only
 
 

@@ -18,8 +18,8 @@ from pymc_hybrid.model.consistency import observed_values
 from pymc_hybrid.model.density import build_density
 from pymc_hybrid.model.draws import N_PROBES, confirms
 from pymc_hybrid.model.editing.variants import USUAL_POINTS, Edit, Edited, Fit, Variant
+from pymc_hybrid.model.evaluation import Function
 from pymc_hybrid.model.evaluation.graphs import as_tensor, stabilise, typed_like
-from pymc_hybrid.model.evaluation.program import Function
 from pymc_hybrid.model.layout import reader, take
 from pymc_hybrid.model.model_graphs import ModelGraphs
 from pymc_hybrid.model.structure.reader import structure_reader

@@ -19,8 +19,7 @@ from pymc_hybrid.model.editing.fixing import Fixed, elements, refuse_centred_int
 from pymc_hybrid.model.editing.names import names_of, unknown_name
 from pymc_hybrid.model.editing.variants import Edit, Edited, Fit, is_joint
 from pymc_hybrid.model.evaluation.graphs import as_tensor, typed_like
-from pymc_hybrid.model.graph_tools import is_a
-from pymc_hybrid.model.priors.distributions import Kind, kind_of, split_transform
+from pymc_hybrid.model.graph_tools import Kind, is_a, kind_of, split_transform
 
 Element = tuple[str, int]  # A variable, and a position in it once it is flattened.
 Group = list[Element]  # In the model's order. The others take the value of the first.

@@ -27,12 +27,12 @@ from pymc_hybrid.model.bambi_models import uncentred
 from pymc_hybrid.model.build import resolve_model
 from pymc_hybrid.model.density import build_density
 from pymc_hybrid.model.draws import N_PROBES, SAMPLE_DIMS, as_fit, confirms, read_posterior
+from pymc_hybrid.model.evaluation import any_by_row
 from pymc_hybrid.model.evaluation.graphs import as_tensor, inner_graph, typed_like
-from pymc_hybrid.model.evaluation.program import any_by_row
 from pymc_hybrid.model.graph_tools import altered, behind_data, is_a
 from pymc_hybrid.model.layout import reader
 from pymc_hybrid.model.model_graphs import ModelGraphs
-from pymc_hybrid.model.priors.audit import audit_priors
+from pymc_hybrid.model.priors import audit_priors
 from pymc_hybrid.model.priors.context import quoted
 
 # It is given a variable in terms of its edited parents.

@@ -15,11 +15,11 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.draws import N_PROBES
-from pymc_hybrid.model.evaluation.program import fixed_shape
-from pymc_hybrid.model.graph_tools import free_parents, observed_data
+from pymc_hybrid.model.evaluation import fixed_shape
+from pymc_hybrid.model.graph_tools import Kind, free_parents, kind_of, observed_data
 from pymc_hybrid.model.layout import Block
 from pymc_hybrid.model.priors.context import Context
-from pymc_hybrid.model.priors.distributions import Distribution, Kind, kind_of
+from pymc_hybrid.model.priors.distributions import Distribution
 from pymc_hybrid.model.priors.joint_prior import JointPrior
 from pymc_hybrid.model.priors.probe import batched, interpret, sampler
 

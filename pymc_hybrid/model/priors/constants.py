@@ -15,7 +15,7 @@ from scipy.special import gammaln
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.draws import N_PROBES, TOLERANCE, confirms
-from pymc_hybrid.model.evaluation.program import evaluate_constant, fixed_shape
+from pymc_hybrid.model.evaluation import evaluate_constant, fixed_shape
 from pymc_hybrid.model.graph_tools import free_parents, op_name
 from pymc_hybrid.model.priors.conditional import ConditionalPrior
 from pymc_hybrid.model.priors.context import Context, IncomputableError, Report

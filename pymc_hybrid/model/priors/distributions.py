@@ -12,7 +12,15 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.graph import Apply, Variable
 from pytensor.graph.basic import equal_computations
 
-from pymc_hybrid.model.graph_tools import JOINING, MOVING, RELABELLING, SHAPE_OPS, is_a, op_name
+from pymc_hybrid.model.graph_tools import (
+    JOINING,
+    MOVING,
+    RELABELLING,
+    SHAPE_OPS,
+    class_name,
+    is_a,
+    op_name,
+)
 
 # PyMC derives the right density through these: they are one-to-one on the whole line,
 _MONOTONE = ("Add", "Sub", "Neg", "Mul", "TrueDiv", "Exp", "Expm1", "Sigmoid", "Softplus", "Tanh")
@@ -204,54 +212,6 @@ def _flattens(node: Apply, named: Collection[Variable]) -> bool:
         return op_name(node) in _FLATTENING
     on_test, *on_branches = (bool(_sources([x], named)) for x in node.inputs)
     return on_test and not all(on_branches)
-
-
-class Kind(Enum):
-    ELEMENTWISE = auto()  # Monotone in each entry.
-    ORDERED = auto()
-    CIRCULAR = auto()
-    SURFACE = auto()  # Onto a surface of lower dimension.
-    UNKNOWN = auto()
-
-
-_KINDS = {
-    **dict.fromkeys(
-        ("LogTransform", "LogOddsTransform", "LogExpM1", "Interval", "IntervalTransform"),
-        Kind.ELEMENTWISE,
-    ),
-    "Ordered": Kind.ORDERED,
-    "CircularTransform": Kind.CIRCULAR,
-    **dict.fromkeys(
-        (
-            *("SimplexTransform", "SumTo1", "ZeroSumTransform"),
-            *("CholeskyCorrTransform", "CholeskyCovTransform"),
-        ),
-        Kind.SURFACE,
-    ),
-}
-
-
-def split_transform(transform: Any) -> list[Any]:
-    """The steps of a transform, from the variable's side to the sampler's."""
-    if transform is None:
-        return []
-    if class_name(transform) != "ChainedTransform":
-        return [transform]
-    steps: list[Any] = []
-    for step in (step for link in transform.transform_list for step in split_transform(link)):
-        # Wrapping an angle twice is wrapping it once.
-        if not (steps and kind_of(step) is kind_of(steps[-1]) is Kind.CIRCULAR):
-            steps.append(step)
-    return steps
-
-
-def class_name(step: Any) -> str:
-    """The name of one of PyMC's own transforms, or "": a subclass may do anything."""
-    return type(step).__name__ if type(step).__module__.startswith("pymc.") else ""
-
-
-def kind_of(step: Any) -> Kind:
-    return _KINDS.get(class_name(step), Kind.UNKNOWN)
 
 
 def default_step(distribution: Distribution) -> Any:

@@ -11,12 +11,18 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import Variable
 
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation import fixed_shape
 from pymc_hybrid.model.evaluation.graphs import as_tensor
-from pymc_hybrid.model.evaluation.program import fixed_shape
-from pymc_hybrid.model.graph_tools import free_ancestors, free_parents
+from pymc_hybrid.model.graph_tools import (
+    Kind,
+    free_ancestors,
+    free_parents,
+    kind_of,
+    split_transform,
+)
 from pymc_hybrid.model.layout import Block
 from pymc_hybrid.model.priors.context import Context, IncomputableError
-from pymc_hybrid.model.priors.distributions import Kind, covers_support, kind_of, split_transform
+from pymc_hybrid.model.priors.distributions import covers_support
 from pymc_hybrid.model.priors.probe import batched, interpret, sampler
 
 # A batch has at most this many draws and entries, which keeps its arrays to a few megabytes.

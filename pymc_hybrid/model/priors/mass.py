@@ -13,7 +13,8 @@ from pytensor.graph import Variable
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.draws import N_PROBES, TOLERANCE
-from pymc_hybrid.model.evaluation.program import fixed_shape
+from pymc_hybrid.model.evaluation import fixed_shape
+from pymc_hybrid.model.graph_tools import Kind, class_name, kind_of, split_transform
 from pymc_hybrid.model.layout import Block
 from pymc_hybrid.model.priors.conditional import Batched, ConditionalPrior, ParentValues
 from pymc_hybrid.model.priors.context import (
@@ -29,12 +30,8 @@ from pymc_hybrid.model.priors.distributions import (
     TRUSTED_CDFS,
     Author,
     Distribution,
-    Kind,
-    class_name,
     covers_support,
     default_step,
-    kind_of,
-    split_transform,
 )
 from pymc_hybrid.model.priors.joint_prior import BATCH_ENTRIES, MIN_HITS
 from pymc_hybrid.model.priors.quadrature import log_difference, log_order_probability

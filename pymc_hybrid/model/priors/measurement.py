@@ -16,8 +16,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_hybrid.core.chains import thin
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.draws import N_PROBES, TOLERANCE
-from pymc_hybrid.model.evaluation.program import evaluate_constant
-from pymc_hybrid.model.graph_tools import is_scan
+from pymc_hybrid.model.evaluation import evaluate_constant
+from pymc_hybrid.model.graph_tools import Kind, is_scan, kind_of, split_transform
 from pymc_hybrid.model.priors.conditional import ConditionalPrior, ParentValues
 from pymc_hybrid.model.priors.context import (
     Context,
@@ -27,13 +27,7 @@ from pymc_hybrid.model.priors.context import (
     Report,
     name_cause,
 )
-from pymc_hybrid.model.priors.distributions import (
-    Author,
-    Distribution,
-    Kind,
-    kind_of,
-    split_transform,
-)
+from pymc_hybrid.model.priors.distributions import Author, Distribution
 from pymc_hybrid.model.priors.importance import mass_of
 from pymc_hybrid.model.priors.mass import Measure
 from pymc_hybrid.model.priors.potentials import formula_of

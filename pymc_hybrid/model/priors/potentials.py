@@ -9,7 +9,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, walk
 
-from pymc_hybrid.model.evaluation.program import evaluate_constant, fixed_shape
+from pymc_hybrid.model.evaluation import evaluate_constant, fixed_shape
 from pymc_hybrid.model.graph_tools import (
     free_ancestors,
     free_parents,

@@ -17,8 +17,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.evaluation import CHUNK_ELEMENTS, Function, Plan, fixed_shape
 from pymc_hybrid.model.evaluation.graphs import as_tensor, stabilise
-from pymc_hybrid.model.evaluation.program import CHUNK_ELEMENTS, Function, Plan, fixed_shape
 
 # A fraction of a second's work.
 _MAX_SINGLE_DRAWS = 2000

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.structure import Conditional
+from pymc_hybrid.model.evaluation import Function, Program
 from pymc_hybrid.model.evaluation.graphs import Graph
-from pymc_hybrid.model.evaluation.program import Function, Program
 from pymc_hybrid.model.graph_tools import descendants
 from pymc_hybrid.model.layout import Block, as_type, take
 from pymc_hybrid.model.structure.dependence import Trace

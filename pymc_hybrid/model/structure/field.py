@@ -11,8 +11,8 @@ from scipy import sparse
 
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.structure import Field
+from pymc_hybrid.model.evaluation import Function, Program
 from pymc_hybrid.model.evaluation.graphs import Graph
-from pymc_hybrid.model.evaluation.program import Function, Program
 from pymc_hybrid.model.graph_tools import op_name, value_inputs
 from pymc_hybrid.model.layout import Block, take
 from pymc_hybrid.model.structure.conditioning import TwoStages

@@ -11,10 +11,9 @@ from pytensor.compile.mode import Mode
 from scipy import special, stats
 
 from pymc_hybrid.model.density import build_density
-from pymc_hybrid.model.evaluation import kernels
+from pymc_hybrid.model.evaluation import Program, kernels
 from pymc_hybrid.model.evaluation.graphs import Graph, gradients, opened
 from pymc_hybrid.model.evaluation.interpreter import Interpreter
-from pymc_hybrid.model.evaluation.program import Program
 from pymc_hybrid.model.model_graphs import ModelGraphs
 from tests.model.evaluation.random_graphs import ROUGH, SMOOTH, random_graph, random_values
 

@@ -7,9 +7,9 @@ from pytensor.scan.utils import until
 from scipy import stats
 
 from pymc_hybrid.model.density import build_density
+from pymc_hybrid.model.evaluation import Function, Program
 from pymc_hybrid.model.evaluation.graphs import Graph, gradients
 from pymc_hybrid.model.evaluation.pointwise import evaluate_plainly
-from pymc_hybrid.model.evaluation.program import Function, Program
 from pymc_hybrid.model.model_graphs import ModelGraphs
 
 DATA = pt.as_tensor(np.array([0.3, -1.2, 0.8, 0.1, 2.0]))

@@ -5,7 +5,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_hybrid.model.priors.audit import audit_priors
+from pymc_hybrid.model.priors import audit_priors
 from pymc_hybrid.model.priors.probe import interpret
 from tests.findings import warning_codes
 

@@ -10,8 +10,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_hybrid import EvidenceError
-from pymc_hybrid.model.priors import probe
-from pymc_hybrid.model.priors.audit import audit_priors
+from pymc_hybrid.model.priors import audit_priors, probe
 from pymc_hybrid.model.priors.context import Report
 from tests.findings import codes, warning_codes
 from tests.model.priors.helpers import audit, build, cases, dims

@@ -10,7 +10,7 @@ from pymc.distributions import transforms as tr
 from scipy import stats
 
 from pymc_hybrid import EvidenceError
-from pymc_hybrid.model.priors.audit import audit_priors
+from pymc_hybrid.model.priors import audit_priors
 from tests.findings import codes, message, warning_codes
 from tests.model.fits import dataset
 from tests.model.priors.helpers import assert_corrected, audit, cases, dims, dims_transforms, total

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 import pymc_hybrid as pmh
 from benchmarks.real_cases import galaxy
-from pymc_hybrid.model.symmetry.fold import FoldedDensity, count_mirror_modes
+from pymc_hybrid.model.symmetry import FoldedDensity, count_mirror_modes
 from pymc_hybrid.model.symmetry.shares import SignChanges
 from tests.findings import message, warning_codes
 from tests.model.fits import fit_of, problem_of
