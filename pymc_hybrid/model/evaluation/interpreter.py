@@ -26,7 +26,7 @@ from pymc_hybrid.model.evaluation.graphs import (
 )
 from pymc_hybrid.model.evaluation.kernels import Kernel, Varies, find_kernel, working_dtype
 from pymc_hybrid.model.evaluation.pointwise import point_by_point, widened
-from pymc_hybrid.model.graph_tools import SHAPE_OPS, is_black_box, is_scan, op_name
+from pymc_hybrid.model.graph_tools import SHAPE_OPS, is_black_box, is_scan
 
 
 class Step(NamedTuple):
@@ -107,7 +107,7 @@ class Interpreter:
         key = (node.op, *inputs)
         if key in self._seen:
             return self._seen[key]
-        kernel, inputs, varies, loops = self._choose_kernel(node, inputs)
+        kernel, varies, loops = self._choose_kernel(node, inputs)
         if self._known.issuperset(inputs):
             result = kernel(*(self._initial[slot] for slot in inputs))
             outputs = self._allocate([result] if len(node.outputs) == 1 else result)
@@ -119,26 +119,17 @@ class Interpreter:
         self._seen[key] = outputs
         return outputs
 
-    def _choose_kernel(
-        self, node: Apply, inputs: list[int]
-    ) -> tuple[Kernel, list[int], bool, bool]:
-        """The kernel and its inputs, whether its result varies, and whether it loops."""
+    def _choose_kernel(self, node: Apply, inputs: list[int]) -> tuple[Kernel, bool, bool]:
+        """The kernel, whether its result varies, and whether it loops."""
         varies = [slot in self._varying for slot in inputs]
         if is_scan(node):
-            return ScanKernel(node, varies), inputs, any(varies), False
+            return ScanKernel(node, varies), any(varies), False
         if _needs_compiler(node):
             raise NotImplementedError(f"{node.op} has to be compiled")
-        if op_name(node) == "Second" and not varies[1]:
-            # A gradient is full of these. Only the shape of the first input matters.
-            if None not in (shape := node.outputs[0].type.shape):
-                return partial(np.broadcast_to, shape=shape), inputs[1:], False, False
-            if varies[0]:
-                fill = find_kernel(node, varies)
-                return lambda x, value: fill(x[0], value), inputs, False, False  # type: ignore[misc]
         kernel = find_kernel(node, varies)
         if kernel is None:
-            return point_by_point(node, varies), inputs, any(varies), any(varies)
-        return kernel, inputs, any(varies) and type(node.op).__name__ not in SHAPE_OPS, False
+            return point_by_point(node, varies), any(varies), any(varies)
+        return kernel, any(varies) and type(node.op).__name__ not in SHAPE_OPS, False
 
     def _slot(self, variable: Variable) -> int:
         if variable not in self._slots:

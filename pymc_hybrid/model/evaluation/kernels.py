@@ -334,12 +334,6 @@ def _power(base: Array, exponent: Array) -> Array:
     return np.power(base, exponent)
 
 
-def _smallest_first(ufunc: Kernel) -> Kernel:
-    return lambda *terms: (
-        ufunc(*terms) if len(terms) == 2 else reduce(ufunc, sorted(terms, key=np.size))
-    )
-
-
 def _along_longer_axis(ufunc: np.ufunc) -> Kernel:
     """Lay the result out with a short last axis, such as a mixture's components, as the outer."""
 
@@ -378,7 +372,8 @@ def elementwise_kernel(node: Apply) -> Kernel | None:
     is_standard = type(scalar_op).__module__.startswith("pytensor.")
     if name in _ARITHMETIC and is_standard:
         ufunc = _ARITHMETIC[name]
-        function = _smallest_first(_along_longer_axis(ufunc) if node.outputs[0].ndim > 1 else ufunc)
+        binary = _along_longer_axis(ufunc) if node.outputs[0].ndim > 1 else ufunc
+        function = binary if len(node.inputs) == 2 else lambda *terms: reduce(binary, terms)
     elif name in _FUNCTIONS and is_standard:
         function = _FUNCTIONS[name]
     elif (spec := getattr(scalar_op, "nfunc_spec", None)) and spec[1:] == (len(node.inputs), 1):
