@@ -55,11 +55,13 @@ def descendants(nodes: Iterable[Apply], sources: Iterable[Variable]) -> set[Vari
     return reached
 
 
-def shared_data(variables: Iterable[Variable]) -> list[SharedVariable]:
+def shared_data(
+    variables: Iterable[Variable], blockers: Collection[Variable] = ()
+) -> list[SharedVariable]:
     """The mutable data and dimension lengths that ``variables`` depend on."""
     return [
         variable
-        for variable in ancestors(variables)
+        for variable in ancestors(variables, blockers)
         if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType)
     ]
 

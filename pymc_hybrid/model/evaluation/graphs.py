@@ -14,6 +14,7 @@ from pytensor.compile import optdb
 from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable, clone_replace, rewrite_graph
+from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, toposort
@@ -98,12 +99,11 @@ def detach(outputs: Sequence[Any], stand_ins: Mapping[Variable, Variable]) -> li
     """Copy ``outputs`` with plain tensors for some variables and constants for the mutable data."""
     outputs = [as_tensor(output) for output in outputs]
     used = [variable for variable in ancestors(outputs, stand_ins) if variable in stand_ins]
-    outputs = clone_replace(outputs, {old: typed_like(stand_ins[old], old) for old in used})
-    frozen = {
-        data: data.type.filter_variable(data.type.make_constant(data.get_value()))
-        for data in shared_data(outputs)
-    }
-    outputs = clone_replace(outputs, frozen)
+    new = {old: typed_like(stand_ins[old], old) for old in used}
+    for data in shared_data(outputs, stand_ins):
+        new.setdefault(data, data.type.filter_variable(data.type.make_constant(data.get_value())))
+    copies = clone_get_equiv(list(new), outputs, copy_inputs=False, copy_orphans=False, memo=new)
+    outputs = [copies[output] for output in outputs]
     if any(map(_has_dims, ancestors(outputs))):
         outputs = rewrite_graph(outputs, include=("lower_xtensor",))
     return list(outputs)
