@@ -74,9 +74,9 @@ class Block:
         return [f"{self.name}[{key}]" for key in keys] if axes else [self.name]
 
 
-def lay_out(model: pm.Model) -> tuple[Block, ...]:
+def lay_out(model: pm.Model, variables: Sequence[Variable] = ()) -> tuple[Block, ...]:
     blocks: list[Block] = []
-    for rv in model.free_RVs:
+    for rv in variables or model.free_RVs:
         blocks.append(Block.of(model, rv, blocks[-1].columns.stop if blocks else 0))
     return tuple(blocks)
 

@@ -16,10 +16,10 @@ from pymc_hybrid.model.editing.names import unknown_name
 from pymc_hybrid.model.editing.variants import MIN_STARTS, Variant
 from pymc_hybrid.model.evaluation.graphs import as_tensor
 from pymc_hybrid.model.graph_tools import free_ancestors
-from pymc_hybrid.model.priors.constraints import counted_probability
 from pymc_hybrid.model.priors.context import Context, PriorMass
 from pymc_hybrid.model.priors.joint_prior import JointPrior
 from pymc_hybrid.model.priors.probe import python_only
+from pymc_hybrid.model.priors.simulation import counted_probability
 
 logger = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.graph import Apply, Variable
 from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import walk
 
 from pymc_hybrid.model.graph_tools import (
     JOINING,
@@ -190,17 +191,14 @@ def _unwrap(variable: Variable, named: Collection[Variable]) -> Variable:
 
 def _expression(outputs: Iterable[Variable], named: Collection[Variable]) -> list[Variable]:
     """The graph between ``outputs`` and the nearest random variables, both ends included."""
-    found: dict[Variable, None] = {}
-    pending = list(outputs)
-    while pending:
-        variable = pending.pop()
-        if variable in found or variable in named or variable.owner is None:
-            continue
-        found[variable] = None
-        op = variable.owner.op
-        if not (_is_random(variable) or is_a(op, *SHAPE_OPS)):
-            pending += [*variable.owner.inputs, *getattr(op, "inner_outputs", ())]
-    return list(found)
+
+    def inputs_of(variable: Variable) -> list[Variable]:
+        node = variable.owner
+        if variable in named or not node or _is_random(variable) or is_a(node.op, *SHAPE_OPS):
+            return []
+        return [*node.inputs, *getattr(node.op, "inner_outputs", ())]
+
+    return [v for v in walk(outputs, inputs_of, bfs=False) if v.owner and v not in named]
 
 
 def _sources(outputs: Iterable[Variable], named: Collection[Variable]) -> list[Variable]:

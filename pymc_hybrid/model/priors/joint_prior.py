@@ -10,6 +10,7 @@ from pymc.exceptions import TruncationError
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import Variable
 
+from pymc_hybrid.core.numerics import BATCH_ELEMENTS
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation import fixed_shape
 from pymc_hybrid.model.evaluation.graphs import as_tensor
@@ -20,13 +21,13 @@ from pymc_hybrid.model.graph_tools import (
     kind_of,
     split_transform,
 )
-from pymc_hybrid.model.layout import Block
+from pymc_hybrid.model.layout import Block, lay_out, take
 from pymc_hybrid.model.priors.context import Context, IncomputableError
 from pymc_hybrid.model.priors.distributions import covers_support
 from pymc_hybrid.model.priors.probe import batched, interpret, sampler
 
-# A batch has at most this many draws and entries, which keeps its arrays to a few megabytes.
-_BATCH_DRAWS, BATCH_ENTRIES = 20_000, 1_000_000
+# A batch has at most this many draws, which keeps its arrays to a few megabytes.
+_BATCH_DRAWS = 20_000
 # With fewer, the log of a frequency is too skewed for its standard error to describe it.
 MIN_HITS = 100
 
@@ -106,22 +107,17 @@ class JointPrior:
 
     def from_points(self, points: Array) -> tuple[Draws, Array]:
         """The variables' values, and PyMC's log density in unconstrained space."""
-        shapes = self._value_shapes.values()
-        columns = np.split(points, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
-        *draws, _, log_density = self._backward(
-            *(each.reshape(-1, *shape) for each, shape in zip(columns, shapes, strict=True))
-        )
+        *draws, _, log_density = self._backward(*take(self._blocks, points))
         return draws, log_density
 
     @cached_property
     def _sampler(self) -> Callable[[], Draws]:
-        n_draws = max(MIN_HITS, min(_BATCH_DRAWS, BATCH_ENTRIES // self.size))
+        n_draws = max(MIN_HITS, min(_BATCH_DRAWS, BATCH_ELEMENTS // self.size))
         return sampler([], self.variables, n_draws, int(self.rng.integers(2**31)))
 
     @cached_property
-    def _value_shapes(self) -> dict[Variable, tuple[int, ...]]:
-        model = self._model
-        return {model.rvs_to_values[rv]: Block.of(model, rv).value_shape for rv in self.variables}
+    def _blocks(self) -> tuple[Block, ...]:
+        return lay_out(self._model, self.variables)
 
     @cached_property
     def _forward(self) -> Callable[..., list[Array]]:
@@ -131,4 +127,6 @@ class JointPrior:
     def _backward(self) -> Callable[..., list[Array]]:
         constrained = self._model.replace_rvs_by_values(self.variables)
         densities = [self._model.logp(self.variables, jacobian=each) for each in (False, True)]
-        return batched(self._value_shapes, [*constrained, *densities])
+        values = [self._model.rvs_to_values[rv] for rv in self.variables]
+        shapes = {v: block.value_shape for v, block in zip(values, self._blocks, strict=True)}
+        return batched(shapes, [*constrained, *densities])

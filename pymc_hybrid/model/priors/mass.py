@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from pymc_hybrid.core.errors import EvidenceError
+from pymc_hybrid.core.numerics import BATCH_ELEMENTS
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.draws import N_PROBES, TOLERANCE
 from pymc_hybrid.model.evaluation import fixed_shape
@@ -33,16 +35,14 @@ from pymc_hybrid.model.priors.distributions import (
     covers_support,
     default_step,
 )
-from pymc_hybrid.model.priors.joint_prior import BATCH_ENTRIES, MIN_HITS
+from pymc_hybrid.model.priors.joint_prior import MIN_HITS
 from pymc_hybrid.model.priors.quadrature import log_difference, log_order_probability
+from pymc_hybrid.model.priors.simulation import COUNTED_ENTRIES, frequency, log_orders
 
 # Far below any Monte Carlo error of the evidence, and above that of the quadrature.
 NEGLIGIBLE = 1e-4
 # A difference of two distribution functions has lost most of its digits below this.
 _MIN_LOG_DIFFERENCE = math.log(1e-12)
-TARGET_MCSE = TOLERANCE
-# About a second's work. It gives a probability of 0.1 for a 3-vector to 0.002 nats.
-_SIMULATED_ENTRIES = 6_000_000
 # Central differences of this step are good to about 1e-9 at points of order one.
 _STEP = 1e-5
 # A full Jacobian costs two evaluations for each entry. A larger one must be diagonal.
@@ -61,10 +61,10 @@ def audit_support(context: Context, rv: Variable, report: Report) -> None:
         return
     kinds = [kind_of(step) for step in steps]
     is_users = distribution.is_users
-    if Kind.CIRCULAR in kinds[:-1]:
+    if Kind.CIRCULAR in kinds and len(kinds) > 1:
         raise EvidenceError(
-            f"'{name}' has a transform on top of the circular one, so it repeats without end and "
-            "has no integral. Remove `transform=`, or set `default_transform=None` with it."
+            f"'{name}' has a circular transform chained with another, so it repeats without end or "
+            "covers only part of its range. Give it one of the two alone, as `default_transform`."
         )
     if any(part.is_on_surface for part in distribution.walk()):
         if not _reaches_surface(model, rv, distribution, steps, report):
@@ -217,11 +217,6 @@ def reachable_mass(prior: ConditionalPrior, steps: list[Any]) -> PriorMass:
     return _constant_mass(prior, _by_simulation(prior, steps))
 
 
-def log_orders(shape: tuple[int, ...]) -> float:
-    """The log of the number of ways to order each row."""
-    return math.prod(shape[:-1]) * math.lgamma(shape[-1] + 1)
-
-
 def _constant_mass(prior: ConditionalPrior, measure: Measure) -> PriorMass:
     masses: list[PriorMass] = []
     for given in prior.parent_values:
@@ -314,8 +309,8 @@ def _by_simulation(prior: ConditionalPrior, steps: list[Any]) -> Measure:
     """Count the prior draws that survive the trip to unconstrained space and back."""
     if not prior.distribution.is_drawable:
         raise IncomputableError("the distribution cannot be drawn from")
-    n_batches = 1 if prior.parent_names else _SIMULATED_ENTRIES // BATCH_ENTRIES
-    batch = max(MIN_HITS, BATCH_ENTRIES // (prior.size * len(prior.parent_values)))
+    n_batches = 1 if prior.parent_names else COUNTED_ENTRIES // BATCH_ELEMENTS
+    batch = max(MIN_HITS, BATCH_ELEMENTS // (prior.size * len(prior.parent_values)))
     # Two functions, because in one graph PyTensor would cancel a map against its inverse.
     forward, backward = prior.forward(steps), prior.backward(steps)
     # Independent rows are counted apart: all of them survive together far more rarely.
@@ -323,19 +318,15 @@ def _by_simulation(prior: ConditionalPrior, steps: list[Any]) -> Measure:
     is_whole = None in coupled or prior.distribution.author is Author.DERIVED
     n_rows = 1 if is_whole else math.prod(prior.shape[: len(prior.shape) - max(coupled)])
 
-    def count(given: ParentValues) -> PriorMass:
-        totals, mass = np.zeros((2, n_rows)), PriorMass(-math.inf, math.inf)
-        for _ in range(n_batches):
-            if not len(x := prior.draw(batch, given)):
-                return PriorMass(math.nan)
-            survives = np.isclose(backward(forward(x, given), given), x, rtol=1e-4, atol=1e-12)
-            # Draws that are undefined are the concern of the check on the total mass.
-            totals += np.reshape([survives, ~np.isnan(x)], (2, len(x), n_rows, -1)).all(3).sum(1)
-            hits, share = totals[0], totals[0] / totals[1]
-            if hits.min() >= MIN_HITS:
-                mass = PriorMass(float(np.log(share).sum()), math.sqrt(np.sum((1 - share) / hits)))
-            if mass.mcse < TARGET_MCSE:
-                break
-        return mass
+    def count(x: Array, given: ParentValues) -> Array:
+        survives = np.isclose(backward(forward(x, given), given), x, rtol=1e-4, atol=1e-12)
+        # Draws that are undefined are the concern of the check on the total mass.
+        return np.reshape([survives, ~np.isnan(x)], (2, len(x), n_rows, -1)).all(3).sum(1)
 
-    return count
+    def measure(given: ParentValues) -> PriorMass:
+        batches = (prior.draw(batch, given) for _ in range(n_batches))
+        if not len(first := next(batches)):
+            return PriorMass(math.nan)
+        return frequency(count(x, given) for x in chain([first], batches) if len(x))
+
+    return measure

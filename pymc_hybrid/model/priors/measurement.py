@@ -28,10 +28,10 @@ from pymc_hybrid.model.priors.context import (
     name_cause,
 )
 from pymc_hybrid.model.priors.distributions import Author, Distribution
-from pymc_hybrid.model.priors.importance import mass_of
 from pymc_hybrid.model.priors.mass import Measure
 from pymc_hybrid.model.priors.potentials import formula_of
 from pymc_hybrid.model.priors.quadrature import LogDensities, add_up, integrate, partial_sums
+from pymc_hybrid.model.priors.simulation import mass_of
 
 # Entries times values of the parents at which a mass is measured: about a second's work.
 _BUDGET = 2000

@@ -1,28 +1,35 @@
 """Terms added with ``pm.Potential``: constraints are part of the prior, and the rest likelihood."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial, reduce
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, walk
 
+from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.evaluation import evaluate_constant, fixed_shape
+from pymc_hybrid.model.evaluation.graphs import Graph, as_tensor, rewritten
 from pymc_hybrid.model.graph_tools import (
     free_ancestors,
     free_parents,
+    is_a,
     is_elemwise,
     op_name,
     shared_data,
     value_inputs,
 )
-from pymc_hybrid.model.priors.constraints import Constraints, probability
 from pymc_hybrid.model.priors.context import Context, IncomputableError, Report, format_exp, quoted
 from pymc_hybrid.model.priors.distributions import COMPARISONS
-from pymc_hybrid.model.priors.joint_prior import JointPrior
+from pymc_hybrid.model.priors.joint_prior import Draws, JointPrior
 from pymc_hybrid.model.priors.mass import NEGLIGIBLE
+from pymc_hybrid.model.priors.probe import batched
+from pymc_hybrid.model.priors.simulation import probability
 
 # People write a large number for −∞. Beside values of 0 this one serves, as e^−100 is nothing;
 _PENALTY = -100
@@ -70,7 +77,7 @@ def _is_constraint(context: Context, potential: Variable, report: Report) -> boo
         draws = [context.rng.standard_cauchy((1000, *shape)) for shape in prior.shapes.values()]
         with suppress(IncomputableError, NotImplementedError, ValueError):
             draws = drawn if len((drawn := prior.draw())[0]) else draws
-        values = Constraints(prior, [potential]).potential(draws)
+        values = _summed(prior, [potential])(draws)
     except NotImplementedError:  # It has a loop, or calls the user's own code.
         return False
     values = values[~np.isnan(values)]
@@ -116,7 +123,8 @@ def _renormalise(context: Context, constraints: list[Variable], report: Report) 
     with report.flagging(f"the constraint {names}"):
         prior = JointPrior(context, constraints)
         log_correction = sum(report.log_corrections.get(rv.name, 0) for rv in prior.variables)
-        mass = probability(prior, Constraints(prior, constraints), log_correction)
+        total, margin = _summed(prior, constraints), partial(_summed, prior, constraints, _margin)
+        mass = probability(prior, lambda draws: total(draws) == 0, margin, log_correction)
         if mass.log_value < -NEGLIGIBLE:
             share = format_exp(mass.log_value, 3)
             cause = f"The constraint {names} leaves {share} of the prior's mass"
@@ -183,3 +191,50 @@ def _offset(term: Variable) -> float:
     if op_name(term.owner) == "Sub":
         return _offset(term.owner.inputs[0]) - _offset(term.owner.inputs[1])
     return 0.0
+
+
+def _summed(
+    prior: JointPrior, potentials: list[Variable], then: Callable[[Variable], Variable] = as_tensor
+) -> Callable[[Draws], Array]:
+    """The sum of some Potentials, or an expression of it, as a function of the prior's draws."""
+
+    def rewrite(total: list[Variable]) -> list[Variable]:
+        return [then(*rewritten(Graph([], total), _eager).outputs)]
+
+    total = sum(as_tensor(each).sum() for each in potentials)
+    function = batched(prior.shapes, [total], rewrite=rewrite)
+    return lambda draws: function(*draws)[0]
+
+
+def _eager(node: Apply) -> list[Variable]:
+    """An ``ifelse``, which takes one point at a time, as a ``switch``."""
+    if op_name(node) != "IfElse":
+        return node.outputs
+    test, *branches = node.inputs
+    return [pt.switch(test, *branches[each.index :: len(node.outputs)]) for each in node.outputs]
+
+
+def _margin(x: Variable) -> Variable:
+    """A continuous stand-in for a logical expression: positive where ``x`` is not zero.
+
+    For a Potential that is the distance from the allowed region. It only guides the proposal.
+    """
+    op = x.owner and x.owner.op
+    scalar_op, inputs = getattr(op, "scalar_op", None), x.owner.inputs if op else []
+    if is_a(op, "DimShuffle"):
+        return op(_margin(inputs[0]))
+    if is_a(op, "ViewOp") or is_a(scalar_op, "Cast", "Identity", "Neg"):
+        return _margin(inputs[0])
+    if is_a(scalar_op, "Log", "Invert"):
+        return -_margin(inputs[0])
+    if is_a(scalar_op, "GT", "GE", "LT", "LE"):
+        return (inputs[0] - inputs[1]) * (1.0 if is_a(scalar_op, "GT", "GE") else -1.0)
+    if is_a(scalar_op, "Switch"):
+        test, if_true, if_false = map(_margin, inputs)
+        return pt.maximum(pt.minimum(test, if_true), pt.minimum(-test, if_false))
+    if is_a(scalar_op, "OR", "Add", "AND", "Mul"):
+        is_any = is_a(scalar_op, "OR", "Add")
+        if is_a(op, "CAReduce"):
+            return (pt.max if is_any else pt.min)(_margin(inputs[0]), axis=op.axis)
+        return reduce(pt.maximum if is_any else pt.minimum, map(_margin, inputs))
+    return pt.switch(pt.neq(x, 0), np.inf, -np.inf)

@@ -63,12 +63,13 @@ def batched(
     outputs: Sequence[Variable],
     *,
     own_code: bool = False,
+    rewrite: Callable[[list[Variable]], list[Variable]] = list,
 ) -> Function:
     """A function that is stabilised, since its points may stray far.
 
     The user's ``own_code`` takes a Python call for each point, so suits only a few.
     """
-    function = Function.of(shapes, outputs, stabilise)
+    function = Function.of(shapes, outputs, lambda plain: stabilise(rewrite(plain)))
     if function.program.has_black_box and not own_code:
         raise NotImplementedError("it calls code of your own")
     largest = max(1, *map(math.prod, [*shapes.values(), *function.shapes]))

@@ -43,6 +43,17 @@ def either_order():
     require(pt.all(steps > 0) | pt.all(steps < 0))
 
 
+def two_far_tails():
+    require(normal() > 4, "first")
+    require(pm.Normal("z", shape=2) < -3, "second")
+
+
+def lazy_pair():
+    x = normal()
+    size, limit = ifelse(x > 0, [x, 0 * x + 1], [-x, 0 * x + 2])
+    require(size > limit)
+
+
 def named_dimensions():
     x = dims().Normal("x", dims="k")
     require((x > 0).values)
@@ -77,6 +88,8 @@ PROBABILITIES = {
         lambda: pm.Potential("rule", ifelse(normal() > 0, *np.log([1, 1e-300]))),
         1 / 2,
     ),
+    "lazy branches, two outputs": (lazy_pair, PHI(-1) + PHI(-2)),
+    "far tails, two Potentials": (two_far_tails, PHI(-4) * PHI(-3) ** 2),
     "bound as data": (lambda: require(normal() > pm.Data("bound", 0.5)), PHI(-0.5)),
     "deterministic": (lambda: require(pm.Deterministic("e", pt.exp(normal())) < 2), PHI(np.log(2))),
     "after a transform": (lambda: require(normal(shape=2, transform=tr.ordered)[0] > 0), 1 / 8),

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_hybrid.model.priors.context import IncomputableError
-from pymc_hybrid.model.priors.importance import mass_of
 from pymc_hybrid.model.priors.quadrature import add_up, integrate
+from pymc_hybrid.model.priors.simulation import mass_of
 
 FAMILIES = [stats.norm, stats.cauchy, stats.uniform, stats.expon, stats.laplace, stats.arcsine]
 

@@ -388,6 +388,10 @@ REFUSED = {
         lambda: pm.Dirichlet("x", np.ones(3), observed=[0.2, np.nan, np.nan]),
         "partly missing",
     ),
+    "angle of a logarithm": (
+        lambda: pm.HalfNormal("x", transform=tr.circular),
+        "part of its range",
+    ),
     "ordered angles": (lambda: pm.VonMises("x", 0, 1, shape=2, transform=tr.ordered), "repeats"),
 }
 
