@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pymc_hybrid.core.chains import thin
 from pymc_hybrid.core.problem import Array, Density
 
 Result = tuple[Array, Array | None]
@@ -23,8 +24,8 @@ MAX_CHUNK = 256
 # A density may ask for more, as long as a usual batch still keeps a few workers busy.
 MAX_REQUESTED_CHUNK = 1024
 
-# Enough of the points at which the density was NaN to tell where they lie.
-UNDEFINED_BATCHES_KEPT, UNDEFINED_KEPT_PER_BATCH = 16, 32
+# So many NaN points, from each of so many batches, are enough to tell where they lie.
+UNDEFINED_KEPT = 32
 
 
 class _SingleThreaded:
@@ -89,7 +90,7 @@ class Evaluator:
         # A density whose calls have a high fixed cost may ask for larger chunks.
         self._min_chunk = min(max(getattr(density, "min_chunk", 1), MIN_CHUNK), MAX_REQUESTED_CHUNK)
         self.n_undefined = 0
-        self.undefined: deque[Array] = deque(maxlen=UNDEFINED_BATCHES_KEPT)
+        self.undefined: deque[Array] = deque(maxlen=UNDEFINED_KEPT)
 
     @property
     def has_gradient(self) -> bool:
@@ -121,7 +122,7 @@ class Evaluator:
                 yield rows, result
         if len(found := np.flatnonzero(is_undefined)):
             self.n_undefined += len(found)
-            self.undefined.append(points[found[:: -(-len(found) // UNDEFINED_KEPT_PER_BATCH)]])
+            self.undefined.append(points[thin(found, UNDEFINED_KEPT)])
 
     def close(self) -> None:
         """Release what evaluation holds."""

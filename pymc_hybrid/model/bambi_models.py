@@ -6,7 +6,7 @@ non-centred group effects. This module undoes both, without importing Bambi.
 
 import copy
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ def backend_of(model: Any) -> Any:
             model = copy.copy(model)
             model.build()
         # Everything that is read later is read once here.
-        formula_terms(model.backend), list(_centred(model.backend)), prior_notes(model)
+        formula_terms(model.backend), centred_intercepts(model.backend), prior_notes(model)
     except AttributeError as error:
         raise EvidenceError(
             f"The models of Bambi {sys.modules['bambi'].__version__} cannot be read ({error}). "
@@ -51,12 +51,17 @@ def _parameters(model: Any) -> dict[str, Any]:
     return dict(model.parameters if hasattr(model, "parameters") else model.components)
 
 
-def _centred(backend: Any) -> Iterator[tuple[str, dict[str, Array]]]:
+def centred_intercepts(backend: Any) -> dict[str, dict[str, Array]]:
     """Each intercept of centred predictors, with the means of each common term's columns."""
-    for each in _parameters(backend.spec).values() if backend.spec.center_predictors else ():
-        if hasattr(each, "terms") and each.intercept_term and each.common_terms:
-            means = {_name_of(t): np.mean(t.data, axis=0) for t in each.common_terms.values()}
-            yield _name_of(each.intercept_term), means
+    if not (backend and backend.spec.center_predictors):
+        return {}
+    return {
+        _name_of(each.intercept_term): {
+            _name_of(term): np.mean(term.data, axis=0) for term in each.common_terms.values()
+        }
+        for each in _parameters(backend.spec).values()
+        if hasattr(each, "terms") and each.intercept_term and each.common_terms
+    }
 
 
 def restore_free_variables(posterior: xr.Dataset, backend: Any) -> xr.Dataset:
@@ -71,7 +76,7 @@ def restore_free_variables(posterior: xr.Dataset, backend: Any) -> xr.Dataset:
         for rv in model.free_RVs:
             if rv.name not in posterior and rv.name.endswith("_offset"):
                 restored[rv.name] = _offset(posterior, model, rv.name)
-        for name, means in _centred(backend):
+        for name, means in centred_intercepts(backend).items():
             shifts = (_at_means(posterior[n], x, posterior[name], model) for n, x in means.items())
             restored[name] = sum(shifts, posterior[name])
     except (KeyError, ValueError) as error:
@@ -160,11 +165,6 @@ def formula_terms(backend: Any) -> list[FormulaTerm]:
                 predictors, groups = _factors(term.term.expr), _factors(term.term.factor)
                 found.append(FormulaTerm(term.name, _name_of(term), parameter, predictors, groups))
     return found
-
-
-def centred_intercepts(backend: Any) -> dict[str, dict[str, Array]]:
-    """Each intercept that is sampled at the predictors' means, with those means."""
-    return dict(_centred(backend)) if backend else {}
 
 
 def uncentred(backend: Any, variables: Mapping[str, Variable]) -> dict[str, Variable]:

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.compile.mode import Mode
 from pytensor.graph import Variable
 
 from pymc_hybrid.checks.balance import FALSE_ALARM_RATE, measure_imbalance
@@ -26,6 +25,7 @@ from pymc_hybrid.model.draws import SAMPLE_DIMS, TOLERANCE
 from pymc_hybrid.model.evaluation import evaluate_constant
 from pymc_hybrid.model.graph_tools import shared_data
 from pymc_hybrid.model.layout import lay_out
+from pymc_hybrid.model.priors.probe import interpret, python_only
 
 # Draws are this far out of balance when shifted by a fifth of a standard deviation, or when a
 # third too narrow. Samplers that have converged do far better.
@@ -296,10 +296,8 @@ def _shape_error(model: pm.Model, variable: Variable) -> str | None:
     """PyTensor's complaint about shapes or indices in one term of the log density, if any."""
     try:
         zeros = [np.zeros(block.value_shape, block.dtype) for block in lay_out(model)]
-        mode = Mode(linker="py", optimizer="fast_compile")
-        term = model.logp([variable], sum=False)
-        with np.errstate(all="ignore"):
-            pm.compile(model.value_vars, term, mode=mode, on_unused_input="ignore")(*zeros)
+        with python_only():
+            interpret(model.value_vars, model.logp([variable], sum=False))(*zeros)
     except Exception as error:
         cause = str(error).partition("\n")[0].strip(" .")
         if any(word in cause.lower() for word in ("shape", "broadcast", "mismatch", "for axis")):

@@ -20,6 +20,7 @@ from pymc_hybrid.core.compat import get_group
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Density
+from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.model.evaluation import Function, any_by_row, evaluate_constant, shape_of
 from pymc_hybrid.model.graph_tools import (
     Kind,
@@ -40,10 +41,8 @@ TOLERANCE = 1e-3
 
 STORE_UNCONSTRAINED = "sample with idata_kwargs={'include_transformed': True}"
 
-# Rounding a draw by a hundredth of the posterior's spread starts to show in the density there, and
-# one such draw in 200 is about the default error of the estimate.
+# Rounding a draw by a hundredth of the posterior's spread starts to show in the density there.
 COARSE_STEP = 0.01
-COARSE_SHARE = 0.005
 
 
 def as_fit(idata: Any) -> Any:
@@ -235,7 +234,7 @@ def read_points(
     walled = []
     for rv, block in zip(model.free_RVs, graphs.blocks, strict=True):
         values, columns = draws[block.name], position[:, block.columns]
-        if is_circular(block.name, model.rvs_to_transforms[rv]):
+        if Kind.CIRCULAR in map(kind_of, split_transform(model.rvs_to_transforms[rv])):
             values, bounds[block.columns] = wrap_angles(values.reshape(columns.shape))
         elif model.rvs_to_transforms[rv] is not None:
             stored = read_unconstrained(groups, model.rvs_to_values[rv].name, block)
@@ -343,7 +342,8 @@ def _unconstrain(
         f"In {share:.1%} of the draws '{rv.name}' is so near the edge of its support that rounding "
         f"has blurred its unconstrained value. To keep it, {STORE_UNCONSTRAINED}."
     )
-    return values, [Finding.warning("rounded-draws", message)] if share >= COARSE_SHARE else []
+    is_harmless = share < Settings.negligible_mass
+    return values, [] if is_harmless else [Finding.warning("rounded-draws", message)]
 
 
 def _outside_support(name: str, where: str) -> EvidenceError:
@@ -351,18 +351,6 @@ def _outside_support(name: str, where: str) -> EvidenceError:
         f"'{name}' is outside its support in {where}, so these are not draws of this model. Pass "
         "the model that was sampled, with the data it had then, and its draws unaltered."
     )
-
-
-def is_circular(name: str, transform: Any) -> bool:
-    """Whether the density repeats every 2π along the variable's unconstrained coordinates."""
-    periodic = [kind_of(step) is Kind.CIRCULAR for step in split_transform(transform)]
-    if any(periodic) and not all(periodic):
-        raise EvidenceError(
-            f"'{name}' has a circular transform chained with another, which covers either a part "
-            "of its range or all of it many times over. Give it one of the two alone, as its "
-            "default_transform."
-        )
-    return any(periodic)
 
 
 def wrap_angles(angles: Array) -> tuple[Array, Array]:

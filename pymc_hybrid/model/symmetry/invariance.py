@@ -17,6 +17,7 @@ from pymc_hybrid.core.chains import thin
 from pymc_hybrid.core.problem import Array, Density, Problem
 from pymc_hybrid.model.draws import N_PROBES, wrap_angles
 from pymc_hybrid.model.symmetry.axes import Components
+from pymc_hybrid.modes.mode import MIN_VALLEY_DEPTH
 
 # Draws that show whether components change places, and to which a share is fitted.
 N_THINNED = 1000
@@ -24,8 +25,6 @@ N_THINNED = 1000
 _THINNED_ENTRIES, _MIN_THINNED = 400_000, 30
 # Independent draws of one mode change sides half the time, and even slow chains a tenth.
 _MIN_CROSSING_RATE = 0.05
-# A log-concave density has no dip between a point and its image. One nat is a visible one.
-_MIN_VALLEY = 1.0
 # An image with this share of the density holds about that much mass: 0.02 nats of evidence.
 _MIN_LOG_RATIO = math.log(0.02)
 # The image of a normal cloud this many deviations from the mirror has e^−18 of its density.
@@ -160,7 +159,7 @@ class SymmetryTest:
         midpoints = self.points - self._less_image(self.points, pair) / 2
         midpoints = np.where(self.problem.discrete, self.points, midpoints)
         depths = self._values + np.minimum(changes, 0) - self._evaluate(midpoints)
-        return bool(np.mean(depths > _MIN_VALLEY) > 0.5)
+        return bool(np.mean(depths > MIN_VALLEY_DEPTH) > 0.5)
 
     def _less_image(self, points: Array, pair: Reflection) -> Array:
         offsets = points - pair.mirror(points)
