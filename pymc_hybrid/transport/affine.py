@@ -6,6 +6,7 @@ from any d + 1 points, wherever they came from, and always positive definite.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -45,24 +46,30 @@ class Affine:
         return cls(centre, scale, vectors, np.maximum(values, 1e-14) ** -0.5)
 
     def forward(self, points: Points) -> Points:
-        position = self._stretched((points.position - self.centre) / self.scale, self.stretch)
+        position = self._stretched((points.position - self.centre) / self.scale, 1)
         gradient = points.gradient
         if gradient is not None:
-            gradient = self._stretched(gradient * self.scale, 1 / self.stretch)
+            gradient = self._stretched(gradient * self.scale, -1)
         return Points(position, points.log_density + self.log_determinant, gradient)
 
     def inverse(self, position: Array) -> tuple[Array, Array]:
-        original = self._stretched(position, 1 / self.stretch) * self.scale + self.centre
+        original = self._stretched(position, -1) * self.scale + self.centre
         return original, np.full(len(position), self.log_determinant)
 
     @property
     def log_determinant(self) -> float:
         return float(np.log(self.scale).sum() - np.log(self.stretch).sum())
 
-    def _stretched(self, rows: Array, factors: Array) -> Array:
-        if not len(factors):
+    def _stretched(self, rows: Array, power: int) -> Array:
+        if not len(self.stretch):
             return rows
-        return rows + (rows @ self.directions * (factors - 1)) @ self.directions.T
+        if len(self.stretch) == len(self.centre):  # One product then does the work of two.
+            return rows @ self._matrices[power]
+        return rows + (rows @ self.directions * (self.stretch**power - 1)) @ self.directions.T
+
+    @cached_property
+    def _matrices(self) -> dict[int, Array]:
+        return {k: self.directions * self.stretch**k @ self.directions.T for k in (1, -1)}
 
 
 @dataclass(frozen=True, eq=False)
