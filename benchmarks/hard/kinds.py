@@ -8,7 +8,6 @@ import pymc as pm
 from scipy import stats
 from scipy.special import expit, gammaln, logsumexp
 
-from benchmarks.hard.long_runs import repeated
 from benchmarks.structure.references import (
     Case,
     Reference,
@@ -16,6 +15,7 @@ from benchmarks.structure.references import (
     forward_pass,
     log_half_normal,
     log_normal,
+    repeated,
 )
 
 

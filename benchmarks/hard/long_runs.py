@@ -4,14 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_expit, logsumexp, ndtr, softmax
 
-from benchmarks.structure.references import Reference
-
-
-def repeated(run, n_runs):
-    """Average independent, unbiased estimates, which ``run`` gives as logs."""
-    values = np.array([run(np.random.default_rng(seed)) for seed in range(n_runs)])
-    mean = logsumexp(values) - np.log(n_runs)
-    return Reference(mean, np.exp(values - mean).std(ddof=1) / np.sqrt(n_runs))
+from benchmarks.structure.references import repeated
 
 
 def temper(state, log_likelihood, move, rng):

@@ -8,12 +8,14 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import qmc
 
 from benchmarks.modes.landscapes import BROAD_PERIODS, LOG_2PI, kepler, stellar_noise
-from benchmarks.structure.references import Reference
+from benchmarks.structure.references import Reference, repeated
 
 # Cells of frequency for each peak's width, and the points in each cell's first look.
 CELLS_PER_PEAK, N_FIRST = 12, 8
 # A fifth of the error that is asked of the package.
 MAX_ERROR = 0.01
+# The points of a scan. One that misses that error is made again with eight times as many.
+N_POINTS = 2**16
 LOG_JITTERS = np.arange(0.03, 1.3, 0.06)
 
 
@@ -28,7 +30,7 @@ def simulate(folder: Path, seed: int) -> pd.DataFrame:
     return data.assign(velocity=size * np.dot([np.cos(omega), np.sin(omega)], parts) + noise)
 
 
-def scan_periods(data: pd.DataFrame, n_points: int = 2**16) -> Reference:
+def scan_periods(data: pd.DataFrame, n_points: int = N_POINTS) -> Reference:
     """Every cell of frequency is sampled, and then each again by the mass that it showed.
 
     Given the orbit's shape the velocities are linear in K cos ω, K sin ω and the offset, which are
@@ -72,12 +74,11 @@ def scan_periods(data: pd.DataFrame, n_points: int = 2**16) -> Reference:
         return cells, values + np.log(width / shares[cells] / count)
 
     shares = np.full(n_cells, 1 / n_cells)
-    n_first = 2 ** int(np.log2(N_FIRST * n_cells * n_points / 2**16) + 1)
+    n_first = 2 ** int(np.log2(N_FIRST * n_cells * n_points / N_POINTS) + 1)
     for power, count in ((0.3, n_first), (0.7, n_points // 2)):
         cells, log_weights = weigh(shares, count)
         masses = np.convolve(np.bincount(cells, softmax(log_weights), n_cells), [1, 2, 1], "same")
         shares = 0.9 * masses**power / (masses**power).sum() + 0.1 / n_cells
-    values = np.array([logsumexp(weigh(shares, n_points // 8)[1]) for _ in range(8)])
-    if (error := values.std(ddof=1) / np.sqrt(8)) > MAX_ERROR and n_points == 2**16:
-        return scan_periods(data, 8 * n_points)
-    return Reference(logsumexp(values) - np.log(8), error)
+    found = repeated(lambda _: logsumexp(weigh(shares, n_points // 8)[1]), 8)
+    is_final = found.error <= MAX_ERROR or n_points > N_POINTS
+    return found if is_final else scan_periods(data, 8 * n_points)

@@ -19,6 +19,8 @@ from benchmarks.trials import REAL_NAMES
 SAMPLERS = ("nutpie", "pymc")
 # From 3 to 89 parameters, and from 8 to 919 observations.
 TIMED_CASES = ("radiata_density", "pima", "schools_non_centred", "turtles_clutch", "radon_centred")
+# One pause of the garbage collector can triple a short call, so its row is the median of so many.
+N_QUICK_FITS = 5
 STRUCTURED = (
     "local_level",
     "spline",
@@ -45,10 +47,16 @@ def warm(options: Namespace, store: Store) -> None:
             if time.time() > store.deadline:
                 break
             build = builders[name]
-            fits = [_warm_fit(name, build, sampler, options) for sampler in options.samplers]
-            fit = min(fits, key=lambda fit: fit.seconds)
-            _call(fit, build(), options, max_evaluations=100, compare_with=())
-            rows.append({"Work": work, **_compare(name, fit, build(), options)})
+            runs = []
+            for seed in range(N_QUICK_FITS if work in ("real data", "structured") else 1):
+                fits = [_warm_fit(name, build, each, seed, options) for each in options.samplers]
+                fit = min(fits, key=lambda fit: fit.seconds)
+                if not seed:
+                    _call(fit, build(), options, max_evaluations=100, compare_with=())
+                runs.append(_compare(name, fit, build(), options))
+            median = sorted(runs, key=lambda run: run["ratio"])[len(runs) // 2]
+            reliable = f"{sum(run['Reliable'] == 'yes' for run in runs)}/{len(runs)}"
+            rows.append({"Work": work, **median, "Reliable": reliable})
             ratios.append(rows[-1].pop("ratio"))
         if len(ratios) > 1:
             mean = number(geometric_mean(ratios))
@@ -98,17 +106,20 @@ def _work(data: Path, shrink: int) -> dict[str, dict[str, Callable[[], Any]]]:
     }
 
 
-def _warm_fit(name: str, build: Callable[[], Any], sampler: str, options: Namespace) -> Fit:
+def _warm_fit(
+    name: str, build: Callable[[], Any], sampler: str, seed: int, options: Namespace
+) -> Fit:
     import pymc as pm
 
     clock = "cpu" if options.cpu_time else "wall"
     folder = options.results / "timed_fits" / f"pymc-{pm.__version__}-{clock}-{options.shrink}"
 
     def sample() -> Fit:
-        _sample(build(), sampler, options, draws=5, tune=5)
-        return _sample(build(), sampler, options)
+        if not seed:
+            _sample(build(), sampler, options, draws=5, tune=5)
+        return _sample(build(), sampler, options, seed + 1)
 
-    return kept(folder / f"{name}-{sampler}.pickle", sample)
+    return kept(folder / f"{name}-{sampler}-{seed}.pickle", sample)
 
 
 def _first_call(name: str, options: Namespace) -> dict[str, Any]:
@@ -118,11 +129,11 @@ def _first_call(name: str, options: Namespace) -> dict[str, Any]:
     return _compare(name, _sample(model, options.samplers[0], options), model, options)
 
 
-def _sample(model: Any, sampler: str, options: Namespace, **lengths: int) -> Fit:
+def _sample(model: Any, sampler: str, options: Namespace, seed: int = 1, **lengths: int) -> Fit:
     import pymc as pm
 
     sampler = "pymc" if model.discrete_value_vars else sampler
-    settings = {"chains": 4, "cores": _cores(options), "random_seed": 1, "progressbar": False}
+    settings = {"chains": 4, "cores": _cores(options), "random_seed": seed, "progressbar": False}
     started = _clock(options)
     idata = pm.sample(model=model, nuts_sampler=sampler, **settings, **lengths)
     return Fit(_clock(options) - started, sampler, idata)

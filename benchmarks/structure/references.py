@@ -103,3 +103,10 @@ def autoregression_on_grid(grid, log_emissions, rho, sd, start_sd):
     log_step = np.log(grid[1] - grid[0])
     transition = np.exp(log_normal(grid, rho * grid[:, None], sd) + log_step)
     return forward_pass(log_normal(grid, 0, start_sd) + log_step, transition, log_emissions)
+
+
+def repeated(run, n_runs):
+    """Average independent, unbiased estimates, which ``run`` gives as logs."""
+    values = np.array([run(np.random.default_rng(seed)) for seed in range(n_runs)])
+    mean = logsumexp(values) - np.log(n_runs)
+    return Reference(mean, np.exp(values - mean).std(ddof=1) / np.sqrt(n_runs))
