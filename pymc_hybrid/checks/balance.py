@@ -38,7 +38,7 @@ def measure_imbalance(
     """Shift the draws by a standard deviation, or double their spread, along their own axes."""
     target, (n_chains, n_draws, dimension) = Target(problem), problem.draws.shape
     draws = problem.draws.reshape(-1, dimension)
-    columns = _choose_columns(problem.names, rng)
+    columns = _choose_columns(problem.variables, rng)
     axes, scores = _whiten(draws, columns)
 
     def imbalance(rows: Array, at_start: Array, axis: int, is_scaling: bool) -> Array:
@@ -74,12 +74,11 @@ def measure_imbalance(
     )
 
 
-def _choose_columns(names: tuple[str, ...], rng: np.random.Generator) -> Array:
+def _choose_columns(variables: Array, rng: np.random.Generator) -> Array:
     """Give each variable the same chance, so that a long vector does not crowd out the rest."""
-    variables = [name.partition("[")[0] for name in names]
     sizes = Counter(variables)
     chances = np.array([1 / sizes[variable] for variable in variables]) / len(sizes)
-    return rng.choice(len(names), min(len(names), MAX_AXES), replace=False, p=chances)
+    return rng.choice(len(chances), min(len(chances), MAX_AXES), replace=False, p=chances)
 
 
 def _whiten(draws: Array, columns: Array) -> tuple[Array, Array]:

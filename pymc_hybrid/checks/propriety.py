@@ -17,6 +17,8 @@ FAR_STEPS = np.array([10, 30, 100, 300, 1e10, 1e100])
 LEVELS, MAX_GROWTH = (1 / 2, 3 / 4, 7 / 8), 3.5
 # Enough to give those ratios to a tenth or two.
 N_POINTS = 512
+# In nats. Over so long a step, no density that falls at all changes this little.
+LEVEL_CHANGE = 0.01
 
 
 def check_propriety(
@@ -24,7 +26,7 @@ def check_propriety(
 ) -> Iterator[Finding]:
     """Warn if the likelihood fails to confine a variable whose prior is improper."""
     improper = integrand.problem.provenance.improper_priors
-    variables = [integrand.name(k).partition("[")[0] for k in range(integrand.dimension)]
+    variables = integrand.problem.variables[integrand.columns]
     columns = np.flatnonzero(np.isin(variables, improper))
     if not len(columns) or not np.isfinite(sampler.sample.head.log_weight).any():
         return
@@ -56,5 +58,5 @@ def _has_far_mass(integrand: Integrand, start: Array, columns: Array, spreads: A
     last = (np.isfinite(log_mass) * np.arange(len(FAR_STEPS))).argmax(axis=2, keepdims=True)
     has_mass = np.take_along_axis(log_mass, last, axis=2) > np.log(Settings.negligible_mass)
     # A plateau is endless however low it lies, short of where a density underflows.
-    is_level = (np.abs(np.diff(heights)) < 0.01) & (np.exp(heights[..., 1:]) > 0)
+    is_level = (np.abs(np.diff(heights)) < LEVEL_CHANGE) & (np.exp(heights[..., 1:]) > 0)
     return np.asarray((has_mass | is_level).any(axis=(1, 2)))

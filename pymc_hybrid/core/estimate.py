@@ -24,7 +24,7 @@ class Overlap:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One method's answer. It is reliable exactly when it has no warnings."""
+    """One method's answer. If it is finite, it is reliable exactly when it has no warnings."""
 
     log_evidence: float
     mcse: float = math.nan
@@ -39,7 +39,7 @@ class Estimate:
 
     @property
     def reliable(self) -> bool:
-        return not self.warnings
+        return math.isfinite(self.log_evidence) and not self.warnings
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from pymc_hybrid.core.effort import Effort
@@ -96,3 +98,8 @@ class Problem:
     guide: Guide | None = None
     mirrors: Mirrors | None = None
     n_evaluations: int = 0  # Spent in posing the problem. They count towards every method's.
+
+    @cached_property
+    def variables(self) -> Array:
+        """The variable that each coordinate belongs to: "beta" for "beta[age]"."""
+        return np.array([name.partition("[")[0] for name in self.names], dtype=object)

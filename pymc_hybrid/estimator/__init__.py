@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,8 +78,9 @@ def _integrate(
     centres = locate(integrand, exploration, rng)
     sampler, leaves = fit(integrand, exploration, settings, rng)
     improper = tuple(check_propriety(integrand, sampler, rng))
-    estimate = judge(sampler.run(settings), sampler, leaves, exploration, centres, settings)
-    return Solution(replace(estimate, findings=improper + estimate.findings), sampler)
+    integral = sampler.run(settings)
+    estimate = judge(integral, sampler, leaves, exploration, centres, improper, settings)
+    return Solution(estimate, sampler)
 
 
 def _within(limit: Limit, integrand: Integrand, settings: Settings) -> Integrand:

@@ -55,6 +55,7 @@ def judge(
     leaves: list[LeafFit],
     exploration: Exploration,
     centres: Array,
+    improper: tuple[Finding, ...],
     settings: Settings,
 ) -> Estimate:
     integrand, sample, modes = sampler.integrand, sampler.sample, exploration.modes
@@ -67,7 +68,7 @@ def judge(
     masses = np.bincount(sample.leaves.ravel(), shares, len(centres) + 1)
     by_leaf = [_judge_leaf(k, leaf, integral, sampler) for k, leaf in enumerate(leaves)]
     doubted = sum(m for m, f in zip(masses, by_leaf, strict=False) if any(x.is_warning for x in f))
-    findings = [
+    findings = [*improper] + [
         each
         for mass, found in zip(masses, by_leaf, strict=False)
         for each in found
@@ -79,9 +80,7 @@ def judge(
     findings += [*_judge_effort(integral, sampler, settings), *integrand.findings]
 
     table = NO_MODES
-    if exploration.background:  # It is the last leaf, and no mode.
-        masses[len(leaves) - 1] = 0
-    masses = masses[: len(centres)] / masses.sum()
+    masses = masses[: len(centres)] / masses[: len(centres)].sum()
     if exploration.is_complete or len(modes) > 1:
         drawn = np.bincount(exploration.homes.ravel(), minlength=len(centres))
         table = report.tabulate(integrand.problem, centres, masses, drawn / drawn.sum())

@@ -12,8 +12,10 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Points
 from pymc_hybrid.estimator.draws import fit_to_draws
+from pymc_hybrid.modes.background import cover_peaks
 from pymc_hybrid.modes.exploration import Exploration
 from pymc_hybrid.modes.mode import MAJOR_SHARE, MIN_SHARE, Mode, region_of, shares_of
+from pymc_hybrid.modes.space import SearchSpace
 from pymc_hybrid.sampling.adaptation import adapt, can_adapt, least_round
 from pymc_hybrid.sampling.annealing import anneal_if_better
 from pymc_hybrid.sampling.importance import FIRST_BATCH, ImportanceSampler
@@ -37,9 +39,14 @@ class LeafFit(NamedTuple):
 def fit(
     integrand: Integrand, exploration: Exploration, settings: Settings, rng: np.random.Generator
 ) -> tuple[ImportanceSampler, list[LeafFit]]:
-    """The leaves are those of the modes that are not negligible, and of any background."""
+    """The leaves are those of the modes that are not negligible, and then that of a background."""
     modes, homes = exploration.modes, exploration.homes
-    if len(modes) > 1 or exploration.background:
+    if exploration.background:
+        space = SearchSpace(integrand, exploration.torus)
+        proposal, hidden = cover_peaks(space, modes, exploration.background, settings, rng)
+        sampler = _first_points(space.integrand, proposal, hidden, rng)
+        return sampler, [LeafFit(proposal, 0.0)] * (len(modes) + 1)
+    if len(modes) > 1:
         return _fit_mixture(integrand.through(exploration.torus), exploration, settings, rng)
     found = None
     if modes and not modes[0].is_visited:
@@ -94,7 +101,7 @@ def _fit_mixture(
     integrand: Integrand, exploration: Exploration, settings: Settings, rng: np.random.Generator
 ) -> tuple[ImportanceSampler, list[LeafFit]]:
     """Each map is fitted to its mode's share of the integrand, and their mixture weighs it all."""
-    modes, homes, background = exploration.modes, exploration.homes, exploration.background
+    modes, homes = exploration.modes, exploration.homes
     shares, d, leaves = shares_of(modes), integrand.dimension, []
     modes = modes[: int((shares > MIN_SHARE).sum())]
     has_draws = [m.is_visited and (homes == k).sum() >= MIN_DRAWS for k, m in enumerate(modes)]
@@ -125,19 +132,22 @@ def _fit_mixture(
     masses, charts = softmax([leaf.log_mass for leaf in leaves]), [m.shape.chart for m in modes]
     # A light mode gets more than its share, in case it is heavier than it seems.
     shares = 0.9 * masses + 0.1 * np.sqrt(masses) / np.sqrt(masses).sum()
-    missing_mass = float(masses @ [leaf.missing_mass for leaf in leaves])
-    if background:  # With half of the points, it can at worst double the variance.
-        leaves.append(LeafFit(Proposal.of(d, [background.in_chart]), -np.inf))
-        charts, shares = [*charts, background.chart], np.r_[shares, 1] / 2
     proposal = Proposal.joining([leaf.proposal for leaf in leaves], charts, shares)
-    sampler = ImportanceSampler(
-        integrand, proposal, 2 * least_round(d) if integrand.is_reduced else FIRST_BATCH, rng
-    )
-    sampler.missing_mass = missing_mass
+    missing_mass = float(masses @ [leaf.missing_mass for leaf in leaves])
+    sampler = _first_points(integrand, proposal, missing_mass, rng)
     for index, leaf in enumerate(leaves):
         if leaf.state and (found := _at_draws(sampler, index, leaf.state)) is not None:
             sampler.at_draws[index] = found
     return sampler, leaves
+
+
+def _first_points(
+    integrand: Integrand, proposal: Proposal, missing_mass: float, rng: np.random.Generator
+) -> ImportanceSampler:
+    n_points = 2 * least_round(integrand.dimension) if integrand.is_reduced else FIRST_BATCH
+    sampler = ImportanceSampler(integrand, proposal, n_points, rng)
+    sampler.missing_mass = missing_mass
+    return sampler
 
 
 def _at_draws(sampler: ImportanceSampler, index: int, state: State) -> Array | None:

@@ -231,7 +231,7 @@ def _check_sum(integrand: ReducedIntegrand, latent: Array, pilot: Pilot) -> None
 
 
 def _note(integrator: Integrator, latent: Array, problem: Problem) -> Finding:
-    names = list(dict.fromkeys(problem.names[i].partition("[")[0] for i in latent))
+    names = list(dict.fromkeys(problem.variables[latent]))
     listed = ", ".join(f"'{name}'" for name in names[:6])
     listed += f" and {len(names[6:])} more" if names[6:] else ""
     return Finding.note(

@@ -48,6 +48,7 @@ class Catalogue:
     space: SearchSpace
     modes: list[Mode]  # The heaviest first.
     rng: np.random.Generator
+    has_many_peaks: Array  # (d,): the coordinates along which they are too many to be listed.
     peaks: list[Ellipsoid] = field(default_factory=list)  # All that were examined.
     crossed: list[Ellipsoid] = field(default_factory=list)  # All crossings that were tried.
     log_added: float = -np.inf  # The mass that has joined since this was last reset.
@@ -74,7 +75,7 @@ class Catalogue:
         """Whether one point is about as high as the nearest mode's draws, but beyond a valley."""
         host = self._nearest(point.position[0])
         is_high = point.log_density[0] > host.probes.log_density.min() - self.space.dimension / 2
-        return bool(is_high) and not is_connected(self.space, host, point.position[0])
+        return bool(is_high) and not is_connected(self.space, host, point)
 
     def climb(
         self,
@@ -197,7 +198,9 @@ class Catalogue:
         """A skewed mode's draws shun its own peak in many dimensions, yet lie all around it."""
         is_central = mode.shape.holds(peak.centre[None], 0.5)[0]
         is_spike = (mode.shape.widths > MIN_WIDTH_RATIO * peak.widths).any()
-        return bool(is_central and not is_spike) and is_connected(self.space, mode, peak.centre)
+        if is_spike or not is_central:
+            return False
+        return is_connected(self.space, mode, self.space.evaluate(peak.centre[None]))
 
     def _core_masses(self, shape: Ellipsoid) -> tuple[float, float]:
         """The log mass of an ellipsoid about a peak: by its density, and by the draws in it."""
@@ -225,7 +228,8 @@ class Catalogue:
 
     def _explored(self, mode: Mode, others: list[Mode]) -> Mode:
         # Chains need thousands of values, and a costly integrand has an adaptation of its own.
-        move = weigh if self.space.plain.is_reduced else spread_over
+        # Among many peaks they would roam, and no one shape would fit where they went.
+        move = weigh if self.space.plain.is_reduced or self.has_many_peaks.any() else spread_over
         return move(self.space, mode, others, self.rng)
 
     def _merge(self, mode: Mode) -> bool:
@@ -249,14 +253,14 @@ class Catalogue:
         return is_alone
 
     def _adjoining(self, mode: Mode) -> Mode | None:
-        high = mode.probes.position[mode.probes.log_density >= np.median(mode.probes.log_density)]
+        high = mode.probes.take(mode.probes.log_density >= np.median(mode.probes.log_density))
         for other in self._others(mode):
-            if not other.reaches(high, 2).any():
+            if not other.reaches(high.position, 2).any():
                 continue
             has_spike = is_spike_on(mode, other) or is_spike_on(other, mode)
             self.has_spike |= has_spike
             if not has_spike:
-                nearest = high[other.shape.squared_distance(high).argmin()]
+                nearest = high.take(np.r_[other.shape.squared_distance(high.position).argmin()])
                 if is_connected(self.space, other, nearest):
                     return other
         return None

@@ -11,9 +11,8 @@ from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.modes import report, search
-from pymc_hybrid.modes.background import fit_background
+from pymc_hybrid.modes.background import Components, fit_background
 from pymc_hybrid.modes.catalogue import Catalogue
-from pymc_hybrid.modes.ellipsoid import Ellipsoid
 from pymc_hybrid.modes.mode import Mode
 from pymc_hybrid.modes.space import SearchSpace, Torus, find_angles
 from pymc_hybrid.modes.visited import meets_cut, visited_modes
@@ -40,7 +39,7 @@ class Exploration(NamedTuple):
     homes: Array  # The (chain, draw) mode of each draw.
     is_complete: bool  # Whether other modes were looked for, or cannot exist.
     findings: tuple[Finding, ...]
-    background: Ellipsoid | None = None  # It spans the peaks that are too light to be listed.
+    background: Components | None = None  # They span the peaks that are too light to be listed.
 
 
 def explore(
@@ -73,7 +72,8 @@ def explore(
                 is_complete=False,
                 findings=(report.note_unsearched("the density fails at some draws"), *doubts),
             )
-        catalogue = Catalogue(space, sorted(visited, key=lambda mode: -mode.log_mass), rng)
+        visited.sort(key=lambda mode: -mode.log_mass)
+        catalogue = Catalogue(space, visited, rng, np.zeros(d, bool))
         if cut := [mode for mode in visited if meets_cut(space, mode)]:
             findings.append(report.note_of_angles(space))
         catalogue.settle(cut)
@@ -85,13 +85,14 @@ def explore(
         findings.append(report.warn_unfinished(len(catalogue.modes) if catalogue else 1, settings))
     if not catalogue:
         return found._replace(findings=tuple(findings))
-    homes = catalogue.homes()
+    homes, background = catalogue.homes(), None
+    if rounds and catalogue.has_many_peaks.any():
+        # The search's own share of the evaluations may be spent.
+        with integrand.on_workers(for_search=True) as own:
+            n_points = min(MIN_POINTS, own.remaining // 16)
+            background = fit_background(rounds, SearchSpace(own, space.torus), n_points)
     if obstacle and not problem.draws_are_starts:
         findings += report.warn_of_lone_mode(homes)
-    # The search's own share of the evaluations may be spent.
-    n_points = min(MIN_POINTS, integrand.remaining // 16)
-    whole = SearchSpace(integrand, space.torus)
-    background = fit_background(rounds, whole, n_points) if rounds else None
     return Exploration(
         space.torus, catalogue.modes, homes, not obstacle, tuple(findings), background
     )

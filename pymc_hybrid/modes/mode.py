@@ -91,19 +91,20 @@ def shares_of(modes: Sequence[Mode]) -> Array:
     return softmax([mode.log_mass for mode in modes])
 
 
-def valley_depths(space: SearchSpace, start: Array, ends: Array) -> Array:
+def valley_depths(space: SearchSpace, start: Points, ends: Points) -> Array:
     """How far the density dips below its lower end, at five points on the way to each end."""
-    shares = np.linspace(0, 1, 7)[:, None, None]
-    paths = start + shares * space.torus.difference(ends, start)
-    values = space.evaluate(paths.reshape(-1, len(start))).log_density.reshape(len(shares), -1)
-    return np.nan_to_num(values[[0, -1]].min(axis=0) - values.min(axis=0), nan=np.inf)
+    shares = np.linspace(0, 1, 7)[1:-1, None, None]
+    paths = start.position + shares * space.torus.difference(ends.position, start.position)
+    values = space.evaluate(paths.reshape(-1, space.dimension)).log_density.reshape(len(shares), -1)
+    lower_end = np.minimum(start.log_density, ends.log_density)
+    return np.nan_to_num(np.maximum(lower_end - values.min(axis=0), 0), nan=np.inf)
 
 
-def is_connected(space: SearchSpace, mode: Mode, point: Array) -> bool:
-    """Whether some straight path leads from a point to a typical draw, with no valley."""
-    distances = ((mode.shape.whiten(mode.draws) - mode.shape.whiten(point[None])) ** 2).sum(axis=1)
-    nearest = space.evaluate(mode.draws[distances.argsort()[:12]])
+def is_connected(space: SearchSpace, mode: Mode, point: Points) -> bool:
+    """Whether some straight path leads from one point to a typical draw, with no valley."""
+    offsets = mode.shape.whiten(mode.draws) - mode.shape.whiten(point.position)
+    nearest = space.evaluate(mode.draws[(offsets**2).sum(axis=1).argsort()[:12]])
     # The very nearest draws may lie at the bottom of the valley, so two high ones of a dozen serve.
-    is_typical = nearest.log_density >= np.quantile(mode.probes.log_density, 0.3)
-    ends = np.vstack([nearest.position[is_typical][:2], mode.top])
+    typical = np.flatnonzero(nearest.log_density >= np.quantile(mode.probes.log_density, 0.3))
+    ends = nearest.take(typical[:2]).join(mode.probes.take(np.r_[mode.probes.log_density.argmax()]))
     return bool(valley_depths(space, point, ends).min() < MIN_VALLEY_DEPTH)

@@ -91,9 +91,7 @@ def note_limits(integrand: Integrand, n_starts: int, is_scanned: Array) -> Itera
             f"tried {n_starts:,} scattered starts. A mode that draws "
             f"under about {3 / max(n_starts, 3):.2%} of them to itself may have been missed"
         )
-    if left := dict.fromkeys(
-        integrand.name(k).partition("[")[0] for k in np.flatnonzero(~is_scanned)
-    ):
+    if left := dict.fromkeys(problem.variables[integrand.columns[~is_scanned]]):
         limits.append(f"did not scan every element of {', '.join(map(repr, [*left][:4]))}")
     if limits:
         yield Finding.note("mode-search-limited", f"The search for modes {'. It '.join(limits)}.")

@@ -47,13 +47,14 @@ MIN_LINE_POINTS = 12
 MAX_PARENTS = 8
 # Steps that refit the other coordinates at a point of a scan: enough for a quadratic in a few.
 N_REFITTING_STEPS = 6
+# So many peaks that are each too light to be listed stay within the default error.
+MAX_NEGLECTED_PEAKS = 20
 
 
 @dataclass(eq=False)
 class Search:
     catalogue: Catalogue
     is_scanned: Array  # (d,)
-    n_peaks: Array  # (d,) on the lines that were resolved
     n_starts: int = 0
     prior: PriorTable | None = None
     parents: list[Mode] = field(default_factory=list)  # Modes that have given starts.
@@ -63,7 +64,7 @@ class Search:
 
     @classmethod
     def of(cls, catalogue: Catalogue) -> "Search":
-        return cls(catalogue, np.zeros(d := catalogue.space.dimension, bool), np.zeros(d, int))
+        return cls(catalogue, np.zeros(catalogue.space.dimension, bool))
 
     def run(self, first: RoundSize, further: RoundSize) -> bool:
         """Add modes to the catalogue, and say whether the search came to its end.
@@ -150,7 +151,7 @@ class Search:
     def _scan(self, prior: PriorTable, parent: Mode, size: RoundSize) -> list[Scan]:
         """Scan as many coordinates as the round allows, those of the smallest variables first."""
         space, rng = self.catalogue.space, self.catalogue.rng
-        variables = [space.plain.name(k).partition("[")[0] for k in range(space.dimension)]
+        variables = space.problem.variables[space.plain.columns]
         sizes = Counter(variables)
         order = np.argsort([sizes[variable] for variable in variables] + rng.random(len(variables)))
         columns = order[: max(size.n_scanned // MIN_LINE_POINTS, 1)]
@@ -169,7 +170,7 @@ class Search:
         for scan in [scan for scan in self._scan(prior, parent, size) if scan.is_rugged]:
             scan = scan.refined(space, min(size.n_refined, space.plain.remaining / 3), rng)
             self.unresolved_share = max(self.unresolved_share, scan.unresolved_share)
-            self.n_peaks[scan.column] = max(self.n_peaks[scan.column], len(scan.peaks()[1]))
+            catalogue.has_many_peaks[scan.column] |= len(scan.peaks()[1]) > MAX_NEGLECTED_PEAKS
             position = space.relabel(scan.extremes(), rng)
             held = space.plain.discrete | (np.arange(space.dimension) == scan.column)
             axes, n_steps = continuous_axes(parent.shape, held), N_REFITTING_STEPS

@@ -112,10 +112,11 @@ def _widest_gap(projections: Array) -> Array | None:
 def _join_unparted(space: SearchSpace, clusters: list[Array]) -> list[Array]:
     """Join each cluster to its two nearest, if they lie apart only because the chains are slow."""
     shapes = [Ellipsoid.fit(space.torus, cluster) for cluster in clusters]
-    centres = np.array([shape.centre for shape in shapes])
+    centres = space.evaluate(np.array([shape.centre for shape in shapes]))
     links = np.zeros((len(shapes), len(shapes)), dtype=bool)
-    for row, shape in zip(links, shapes, strict=True):
-        nearest = shape.squared_distance(centres).argsort()[1:3]
-        row[nearest] = valley_depths(space, shape.centre, centres[nearest]) < MIN_VALLEY_DEPTH
+    for k, shape in enumerate(shapes):
+        nearest = shape.squared_distance(centres.position).argsort()[1:3]
+        depths = valley_depths(space, centres.take(np.r_[k]), centres.take(nearest))
+        links[k, nearest] = depths < MIN_VALLEY_DEPTH
     n_groups, labels = connected_components(links, directed=False)
     return [np.vstack([clusters[k] for k in np.flatnonzero(labels == g)]) for g in range(n_groups)]

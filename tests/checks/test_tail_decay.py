@@ -59,6 +59,15 @@ def test_a_whole_tail_is_left_alone():
     assert not codes(result)
 
 
+def test_a_wall_in_the_far_tail_costs_no_accuracy():
+    free = normal_case(np.eye(2))
+    walled = replace(
+        free, log_density=lambda x: np.where(x[:, 0] < 2, free.log_density(x), -np.inf)
+    )
+    draws = free.sample(np.random.default_rng(0), 4200)
+    assert_right(solve(walled, draws[draws[:, 0] < 2][:4000]), stats.norm.logcdf(2))
+
+
 def test_a_wall_is_no_short_tail():
     free, rng = normal_case(np.eye(2)), np.random.default_rng(0)
     walled = replace(

@@ -132,8 +132,11 @@ def test_a_draw_far_out_in_a_tail_is_not_taken_for_a_mode(length):
     )
     rng = np.random.default_rng(0)
     draws = np.column_stack([rng.logistic(size=2000), rng.standard_normal((2000, 29))])
+    usual = estimate(case, draws)
     draws[900 : 900 + length] = 18 * np.eye(30)[0]
     evidence = estimate(case, draws)
+    # No valley parts it from the rest, so no copy of it need be moved.
+    assert evidence.n_evaluations - usual.n_evaluations <= 28 * length
     assert_right(evidence, 14.5 * np.log(2 * np.pi))
     assert codes(evidence) == ["mode-search-limited"]
     assert len(evidence.modes) == 1

@@ -69,6 +69,7 @@ def test_the_standard_error_is_honest(funnel):
     scores = np.array([estimate.log_evidence / estimate.mcse for estimate in estimates])
     assert (abs(scores) < 1.96).mean() >= 0.85
     assert 0.55 < np.sqrt(np.mean(scores**2)) < 1.4
+    assert scores.reshape(2, -1).std(axis=1).min() > 0.2
 
 
 def wrong_claims(structures):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 import pymc_hybrid as pmh
 from benchmarks.cases import MANY_DRAWS
@@ -248,3 +248,26 @@ def test_many_weak_peaks_count_though_none_is_listed(seed):
     evidence = estimate(draws, log_density, bounds=[(0, 1), (None, None)], random_seed=seed)
     assert_precise(evidence)
     assert evidence.modes["mass"].sum() == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_a_sinusoid_that_the_data_hardly_show():
+    """Much of the mass has a small amplitude, and so any frequency and phase."""
+    rng = np.random.default_rng(0)
+    time = rng.uniform(-150, 150, 60)
+    y = rng.normal(0.55 * np.cos(2 * np.pi * 0.37 * time))
+
+    def log_density(x):
+        waves = x[:, [1]] * np.cos(2 * np.pi * x[:, [0]] * time + x[:, [2]])
+        return (waves * (y - waves / 2)).sum(axis=1) + stats.expon.logpdf(x[:, 1], scale=0.3)
+
+    steps = np.array([4e-4, 0.02, 2 * np.pi / 24])
+    frequency, size, phase = map(np.arange, steps / 2, [1, 2, 2 * np.pi], steps)
+    waves = np.cos(2 * np.pi * frequency[:, None, None] * time + phase[:, None])
+    cells = size * (waves @ y)[..., None] - size**2 * (waves**2).sum(axis=2)[..., None] / 2
+    cells += stats.expon.logpdf(size, scale=0.3)
+    rows = rng.choice(cells.size, 2000, p=softmax(cells).ravel())
+    places = np.column_stack(np.unravel_index(rows, cells.shape))[:, [0, 2, 1]]
+    draws, bounds = steps * (places + rng.random(places.shape)), [(0, 1), (0, None), (0, 2 * np.pi)]
+    evidence = estimate(draws, log_density, bounds=bounds, periodic=[2])
+    assert_right(evidence, logsumexp(cells) + np.log(steps.prod()), tolerance=0.02)
