@@ -135,8 +135,8 @@ def inclusion(
     ...     pmh.inclusion(idata, "beta").terms
     ...     az.summary(pmh.inclusion(idata, "beta", draws=4000).fit)
     """
+    from pymc_hybrid.model.editing.dropping import read_terms
     from pymc_hybrid.model.editing.posterior import shown_names
-    from pymc_hybrid.model.editing.terms import read_terms
 
     n_draws, fit = read_draws(draws, 0), None
     with open_study(

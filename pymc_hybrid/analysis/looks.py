@@ -53,7 +53,7 @@ class LookSolver:
         from pymc_hybrid.model.editing.marginal import rough_draws
 
         variant = self._nested.variant
-        names = [rv.name for rv in variant.edited.model.free_RVs]
+        names = [rv.name for rv in variant.model.free_RVs]
         of_prior = Starts(rough_draws(variant, names, self._rng)[:, variant.columns])
         first = last = self._solve(int(looks[-1]), [self._nested.draws])
         if len(looks) > 1:

@@ -85,7 +85,7 @@ def resample(
         if not len(points):
             raise EvidenceError("No draw fell in the region. Raise max_evaluations, or widen it.")
         names = shown_names(study.fit, idata)
-        values = read_values(study.fit, nested.variant.edited, names, points, rng)
+        values = read_values(nested.variant, names, points, rng)
         fit, evidence = as_fit(study, values, solved)
     for message in evidence.warnings:
         warnings.warn(message, EvidenceWarning, stacklevel=2)

@@ -17,7 +17,7 @@ from pymc_hybrid.analysis.study import Study
 from pymc_hybrid.core.problem import Array
 
 if TYPE_CHECKING:
-    from pymc_hybrid.model.editing.terms import Term
+    from pymc_hybrid.model.editing.dropping import Term
 
 # 16,384 submodels take minutes. More are searched.
 MAX_LISTED = 2**14
@@ -124,7 +124,7 @@ class Submodels:
                 solver.solve(index, [0])
             variant, solved = solver.solved[index] if index == 0 else solver.solved.pop(index)
             points, n_effective = Posterior(solved).draw(study, count, rng)
-            batches.append(read_values(study.fit, variant.edited, names, points, rng))
+            batches.append(read_values(variant, names, points, rng))
             repeats += count**2 / max(n_effective, 1)
         order = rng.permutation(len(indices))
         values = {name: np.concatenate([each[name] for each in batches])[order] for name in names}

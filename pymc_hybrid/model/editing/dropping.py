@@ -1,6 +1,8 @@
-"""The family of submodels that drop some terms."""
+"""The terms that a model can do without, and the family of submodels that drop some."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import compress
 from typing import Any
@@ -10,13 +12,143 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
+from pymc_hybrid.model.bambi_models import formula_terms
 from pymc_hybrid.model.editing import fixing
-from pymc_hybrid.model.editing.families import Family, standard_normal
+from pymc_hybrid.model.editing.families import Family
+from pymc_hybrid.model.editing.names import elements_of, names_of, unknown_name
 from pymc_hybrid.model.editing.posterior import read_values
-from pymc_hybrid.model.editing.terms import Term, zeros
-from pymc_hybrid.model.editing.variants import Edit, Fit, Variant, is_joint, orphans
+from pymc_hybrid.model.editing.variants import Edit, Element, Fit, Variant, is_joint, orphans
 from pymc_hybrid.model.evaluation.graphs import as_tensor
+from pymc_hybrid.model.graph_tools import is_a
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    elements: tuple[Element, ...]
+    needs: tuple[str, ...] = ()  # The terms without which this one makes no sense.
+
+
+def read_terms(fit: Fit, given: Any, *, matched: bool) -> list[Term]:
+    """Check the user's terms. A vector of a PyMC model gives one for each element."""
+    read = _of_formula if fit.backend else _of_variables
+    if isinstance(given, Mapping):
+        groups = {str(name): read(fit, names_of(each)) for name, each in given.items()}
+    else:
+        groups = {t.name: [t] for t in read(fit, None if given is None else names_of(given))}
+    if not groups or not all(groups.values()):
+        raise EvidenceError(
+            "There is no term to drop. Name the coefficients, as in inclusion(idata, 'beta'), or "
+            "pass a Bambi model whose formula has predictors."
+        )
+    terms = _joined(fit, groups)
+    if not fit.backend and (matched or isinstance(given, Mapping)):
+        factors = {term.name: set(term.name.split(":")) for term in terms}
+        terms = [
+            replace(t, needs=tuple(n for n in factors if factors[n] < factors[t.name]))
+            for t in terms
+        ]
+    variables = list(zeros(fit, terms))
+    lost = orphans(fit.model, variables)
+    if improper := sorted(lost.intersection(fit.problem.provenance.improper_priors)):
+        raise EvidenceError(
+            f"The prior of '{improper[0]}' is improper, so the Bayes factor for dropping it is "
+            "arbitrary. Give every term a proper prior."
+        )
+    for name in variables:
+        if name not in lost and fit.model[name] in fit.model.free_RVs:
+            raise EvidenceError(
+                f"The data do not depend on '{name}', so dropping it changes nothing. Name "
+                "variables that enter the likelihood."
+            )
+    fixing.check_support(fit, zeros(fit, terms))
+    return terms
+
+
+def _joined(fit: Fit, groups: Mapping[str, Sequence[Term]]) -> list[Term]:
+    """One term for each group. It needs the groups that hold what its members need."""
+    owners: dict[Element, str] = {}
+    for name, members in groups.items():
+        for member, at in ((each, at) for each in members for at in each.elements):
+            if owners.setdefault(at, name) != name:
+                raise EvidenceError(
+                    f"'{member.name}' is in both of the terms '{owners[at]}' and '{name}', so they "
+                    "cannot go in and out separately. Put it in one of them, or make it a term."
+                )
+    group_of = {member.name: name for name, members in groups.items() for member in members}
+    formula = formula_terms(fit.backend) if fit.backend else []
+    for kept, part in ((one, other) for one in formula for other in formula if one.needs(other)):
+        # A varying slope means the same without its common slope. An interaction does not.
+        if part.name in group_of and kept.name not in group_of and kept.groups == part.groups:
+            raise EvidenceError(
+                f"'{part.name}' cannot be dropped while '{kept.name}' stays in every model. Add "
+                f"'{kept.name}' to `terms`, or leave '{part.name}' out."
+            )
+    return [
+        Term(
+            name,
+            tuple(at for member in members for at in member.elements),
+            tuple(group_of[n] for member in members for n in member.needs if n in group_of),
+        )
+        for name, members in groups.items()
+    ]
+
+
+def _of_variables(fit: Fit, names: list[str] | None) -> list[Term]:
+    free = [rv.name for rv in fit.model.free_RVs]
+    terms = []
+    for name in names or ():
+        found = list(elements_of(fit, "terms", name).items())
+        op = fit.model[found[0][1][0]].owner.op
+        op = getattr(op, "core_op", op)
+        # No element of a vector that sums to zero can go alone.
+        if name not in free or not is_a(op, "ZeroSumNormalRV"):
+            terms += [Term(label, (at,)) for label, at in found]
+            continue
+        shape = fixing.shape_in(fit, name)
+        n_outer = len(shape) - op.ndim_supp
+        size = math.prod(shape[n_outer:])
+        for start in range(0, len(found), size):
+            labels, positions = zip(*found[start : start + size], strict=True)
+            label = labels[0].rsplit(", ", op.ndim_supp)[0] + "]" if n_outer else name
+            terms.append(Term(label, positions))
+    return terms
+
+
+def _of_formula(fit: Fit, names: list[str] | None) -> list[Term]:
+    terms = formula_terms(fit.backend)
+    known = {_bare(label): term for term in terms for label in (term.variable, term.name)}
+    for name in names or ():
+        if _bare(name) not in known:
+            raise unknown_name("terms", name, "a term that can be dropped", [t.name for t in terms])
+    return [
+        Term(
+            term.name,
+            tuple(
+                (term.variable, k) for k in range(math.prod(fixing.shape_in(fit, term.variable)))
+            ),
+            tuple(other.name for other in terms if term.needs(other)),
+        )
+        for term in (terms if names is None else [known[_bare(name)] for name in names])
+    ]
+
+
+def _bare(name: str) -> str:
+    """A term's name, whether or not it was written as in a formula: "(1 | g)" is "1|g"."""
+    name = name.replace(" ", "")
+    return name[1:-1] if name.startswith("(") and name.endswith(")") else name
+
+
+def zeros(fit: Fit, terms: Iterable[Term]) -> dict[str, Array]:
+    """The fixed values that drop these terms."""
+    fixed: dict[str, Array] = {}
+    for name, position in (at for term in terms for at in term.elements):
+        if name not in fixed:
+            fixed[name] = np.full(fixing.shape_in(fit, name), np.nan)
+        fixed[name].flat[position] = 0
+    return fixed
 
 
 class DroppingFamily(Family):
@@ -26,7 +158,7 @@ class DroppingFamily(Family):
     """
 
     def __init__(self, fit: Fit, terms: Sequence[Term]) -> None:
-        self._terms, self._blocks = terms, fit.original.graphs.blocks
+        self._terms, self._blocks = terms, fit.original.blocks
         # For each variable, which term each element belongs to; one past the last stands for none.
         self._owners = {n: np.full(x.shape, len(terms)) for n, x in zeros(fit, terms).items()}
         for index, term in enumerate(terms):
@@ -67,9 +199,12 @@ class DroppingFamily(Family):
         # A variable that went with a term, as a scale does with its effects, follows its prior.
         is_idle = (settings[:, -len(free) :] > 0) & ~np.isin(free, list(self._owners))
         for idle in np.unique(is_idle, axis=0):
-            rows, edited = (is_idle == idle).all(axis=1), self.with_setting([*compress(free, idle)])
+            rows, variant = (
+                (is_idle == idle).all(axis=1),
+                self.with_setting([*compress(free, idle)]),
+            )
             own = points[rows][:, self.fit.original.columns_of([*compress(free, ~idle)])]
-            batches.append(read_values(self.fit, edited, names, np.c_[own, settings[rows]], rng))
+            batches.append(read_values(variant, names, np.c_[own, settings[rows]], rng))
         return batches
 
     def _is_marked(self, setting: Any, name: str) -> Any:
@@ -82,7 +217,7 @@ class DroppingFamily(Family):
     def _log_terms(self, model: pm.Model, setting: Any) -> list[Variable]:
         found = [as_tensor(term) for term in model.logp(jacobian=True, sum=False)]
         for index, block in enumerate(self._blocks):
-            normal = standard_normal(as_tensor(model.value_vars[index]))
+            normal = -0.5 * (pt.sqr(as_tensor(model.value_vars[index])) + np.log(2 * np.pi))
             if block.name in self._separable:
                 found[index] = pt.where(self._is_marked(setting, block.name), normal, found[index])
             if block.name in self._left_out(frozenset(self._owners)):

@@ -13,9 +13,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_hybrid.core.problem import Array, Density
 from pymc_hybrid.model.density import build_density
-from pymc_hybrid.model.editing.variants import Edit, Edited, Fit, Variant, rebuild
+from pymc_hybrid.model.editing.variants import Edit, Fit, Variant
 from pymc_hybrid.model.evaluation.graphs import as_tensor
-from pymc_hybrid.model.model_graphs import ModelGraphs
 
 Terms = Callable[[pm.Model, Variable], Sequence[Variable]]
 
@@ -51,20 +50,15 @@ class Family:
 
         return self._density_of(changed)
 
-    def with_setting(self, without: Collection[str] = ()) -> Edited:
+    def with_setting(self, without: Collection[str] = ()) -> Variant:
         """The model whose last free variable is the setting."""
         assert self.edit is not None
         setting = pm.Flat.dist(shape=self.settings.shape[1:]).astype("float64")
         setting.name = "__setting__"
-        return rebuild(self.fit.model, self.edit(setting), without=without, setting=setting)
+        return self.fit.edit(self.edit(setting), without, setting)
 
     def _density_of(self, read_terms: Terms | None) -> Density:
         model = self.with_setting().model
         terms = read_terms and read_terms(model, model.value_vars[-1])
         probe = np.hstack([self.fit.draws[[0, -1]], self.settings[[0, -1]]])
-        graphs = ModelGraphs(model, self.fit.options["compile_kwargs"] or {}, terms)
-        return build_density(graphs, probe)
-
-
-def standard_normal(value: Variable) -> Variable:
-    return -0.5 * (pt.sqr(value) + np.log(2 * np.pi))
+        return build_density(self.fit.graphs_of(model, terms), probe)

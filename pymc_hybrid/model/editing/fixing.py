@@ -29,12 +29,6 @@ Fixed = Mapping[str, Array]
 EDGE = 1e-12
 
 
-def elements(fit: Fit) -> dict[str, tuple[str, int]]:
-    """Map names such as "beta[age]" to their variable and flat position."""
-    blocks = fit.original.graphs.blocks
-    return {name: (b.name, i) for b in blocks for i, name in enumerate(b.entry_names(fit.model))}
-
-
 def shape_in(fit: Fit, name: str) -> tuple[int, ...]:
     return shape_of(fit.model.named_vars[name]) or ()
 
@@ -49,13 +43,12 @@ def read_fixed(fit: Fit, fixed: Any) -> Fixed:
     whole = {rv.name: rv.name for rv in fit.model.free_RVs}
     if fit.backend:
         whole |= {n: t.variable for t in formula_terms(fit.backend) for n in (t.name, t.variable)}
-    single = elements(fit)
     values: dict[str, Array] = {}
     for key, given in fixed.items():
         key = name_of(key)
-        if key not in whole and key not in single:
+        if key not in whole and key not in fit.elements:
             raise unknown_name("fixed", key, "a free variable or an element of one", whole)
-        name, where = (whole[key], slice(None)) if key in whole else single[key]
+        name, where = (whole[key], slice(None)) if key in whole else fit.elements[key]
         array = values.setdefault(name, np.full(shape_in(fit, name), np.nan))
         array.reshape(-1)[where] = _numbers(key, given, array.shape if key in whole else ())
     check_support(fit, values)
@@ -124,7 +117,7 @@ def fix(fit: Fit, fixed: Fixed, base: Edit = NO_EDIT, *, prune: bool = True) -> 
         variant = fit.edit(edit := replace(edit, values={**edit.values, **collapsed}))
     if not prune:
         return variant
-    return fit.edit(edit, without=behind_data(fit.model) - behind_data(variant.edited.model))
+    return fit.edit(edit, without=behind_data(fit.model) - behind_data(variant.model))
 
 
 def refuse_centred_intercept(fit: Fit, names: Iterable[str]) -> None:
@@ -148,7 +141,7 @@ def _without_spread(variant: Variant) -> dict[str, Change]:
     """Find the free variables whose scale is zero, and the change that makes each its location."""
     fit = variant.fit
     changes: dict[str, Change] = {}
-    for rv in variant.edited.model.free_RVs:
+    for rv in variant.model.free_RVs:
         if rv in fit.model.free_RVs or (scale := scale_of(rv)) is None or point_of(rv) is None:
             continue
         if not variant.reader(scale)(_probes(fit)[:, variant.columns]).any():

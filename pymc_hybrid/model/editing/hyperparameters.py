@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.model.editing.families import Family
-from pymc_hybrid.model.editing.fixing import elements, shape_in
+from pymc_hybrid.model.editing.fixing import shape_in
 from pymc_hybrid.model.editing.names import name_of, names_of, unknown_name
 from pymc_hybrid.model.editing.scales import is_elementwise, scale_of, stretched
 from pymc_hybrid.model.editing.variants import Edit, Fit, Variant
@@ -34,7 +34,7 @@ from pymc_hybrid.model.priors.probe import python_only
 
 def read_var_names(fit: Fit, var_names: Any) -> list[str]:
     """Check the names of the priors to stretch. By default, all whose width the user wrote down."""
-    free, single = {rv.name: rv for rv in fit.model.free_RVs}, elements(fit)
+    free, single = {rv.name: rv for rv in fit.model.free_RVs}, fit.elements
     if var_names is None:
         if names := [name for name, rv in free.items() if _has_own_width(fit, rv)]:
             return names
@@ -68,10 +68,9 @@ def _has_own_width(fit: Fit, rv: Variable) -> bool:
 
 
 def stretched_family(fit: Fit, names: list[str], scales: Array) -> Family:
-    single = elements(fit)
     marks: dict[str, Array] = {}
     whole = [name for name in names if name in fit.model.named_vars]
-    for variable, position in (single[name] for name in names if name not in whole):
+    for variable, position in (fit.elements[name] for name in names if name not in whole):
         mark = marks.setdefault(variable, np.zeros(shape_in(fit, variable), dtype=bool))
         mark.flat[position] = True
 

@@ -56,7 +56,7 @@ def marginal_prior(variant: Variant, names: Sequence[str]) -> Variant:
     data = {rv.name: partial(_data, fit.model.rvs_to_values[rv]) for rv in fit.model.observed_RVs}
     edit = replace(variant.edit, values={**variant.edit.values, **data})
     whole = fit.edit(edit)
-    model = whole.edited.model
+    model = whole.model
     # A tie changes the prior of all that is above it, as a constraint does.
     tied = [model[name] for name in edit.ties]
     kept = free_ancestors(model, [*tied, *(whole.variables[name] for name in names)])
@@ -98,8 +98,8 @@ def counted_mass(
     prior: Variant, contains: Callable[[Array], Array], rng: np.random.Generator
 ) -> PriorMass | None:
     """A region's mass from a symmetry or by counting draws, if either serves."""
-    if not prior.edited.model.potentials and not prior.edit.ties:
-        with _drawing(prior.edited.model, rng) as joint:
+    if not prior.model.potentials and not prior.edit.ties:
+        with _drawing(prior.model, rng) as joint:
             return counted_probability(joint, lambda x: contains(joint.to_points(x).astype(float)))
     return None
 
@@ -114,7 +114,7 @@ def rough_draws(variant: Variant, names: Sequence[str], rng: np.random.Generator
         prior = marginal_prior(variant, names)
     except EvidenceError:  # It is improper.
         return points
-    with _drawing(prior.edited.model, rng) as joint:
+    with _drawing(prior.model, rng) as joint:
         found = joint.to_points(joint.draw())
         if len(found := found[np.isfinite(found).all(axis=1)]) >= MIN_STARTS:
             points[:, prior.columns] = np.resize(found, (len(points), found.shape[1]))

@@ -17,11 +17,10 @@ from pymc_hybrid.core.problem import Array, Problem
 from pymc_hybrid.model.consistency import observed_values
 from pymc_hybrid.model.density import build_density
 from pymc_hybrid.model.draws import N_PROBES, confirms
-from pymc_hybrid.model.editing.variants import USUAL_POINTS, Edit, Edited, Fit, Variant
+from pymc_hybrid.model.editing.variants import USUAL_POINTS, Edit, Fit, Variant
 from pymc_hybrid.model.evaluation import Function
 from pymc_hybrid.model.evaluation.graphs import as_tensor, stabilise, typed_like
 from pymc_hybrid.model.layout import reader, take
-from pymc_hybrid.model.model_graphs import ModelGraphs
 from pymc_hybrid.model.structure.reader import structure_reader
 
 # The data are changed after so many of the observations, to see that no earlier term follows.
@@ -61,9 +60,7 @@ def count_observations(fit: Fit) -> int:
             if n in values
         }
         found = map(as_tensor, graph_replace(list(terms.values()), new, strict=False))
-        return dict(
-            zip(terms, reader(model, fit.original.graphs.blocks, [*found])(probes), strict=True)
-        )
+        return dict(zip(terms, reader(model, fit.original.blocks, [*found])(probes), strict=True))
 
     own = evaluated(data)
     for name in (name for name in data if own[name].shape[1:2] != (n_observations,)):
@@ -87,8 +84,8 @@ def at_any_look(variant: Variant, problem: Problem, draws: Array, n_all: int) ->
     """The variant's problem with one more coordinate, the number of observations."""
     look = pm.Flat.dist().astype("float64")
     look.name = "__look__"
-    model = variant.changed(_first(variant.fit, np.arange(n_all) < look), look).edited.model
-    graphs = ModelGraphs(model, variant.fit.options["compile_kwargs"] or {})
+    model = variant.changed(_first(variant.fit, np.arange(n_all) < look), look).model
+    graphs = variant.fit.graphs_of(model)
     return Problem(
         density=build_density(graphs, draws),
         draws=draws[None],
@@ -101,8 +98,8 @@ def at_any_look(variant: Variant, problem: Problem, draws: Array, n_all: int) ->
 
 
 def _first(fit: Fit, is_kept: Any) -> Edit:
-    def masked(term: Variable, edited: Edited) -> Variable:
-        (mask,) = edited.model.replace_rvs_by_values([pt.as_tensor(is_kept)])
+    def masked(term: Variable, model: pm.Model, shown: Variable) -> Variable:
+        (mask,) = model.replace_rvs_by_values([pt.as_tensor(is_kept)])
         return pt.where(pt.shape_padright(mask, term.ndim - 1), term, 0)
 
     return Edit(terms={rv.name: masked for rv in fit.model.observed_RVs})
@@ -110,7 +107,7 @@ def _first(fit: Fit, is_kept: Any) -> Edit:
 
 def running_likelihood(variant: Variant) -> Callable[[Array, Array], Array]:
     """A function from (n, d) points and some looks to the (n, look) log likelihoods."""
-    model, blocks = variant.edited.model, variant.graphs.blocks
+    model, blocks = variant.model, variant.blocks
     terms = map(as_tensor, model.logp(model.observed_RVs, sum=False))
     by_row = sum(term.astype("float64").sum(axis=tuple(range(1, term.ndim))) for term in terms)
     shapes = {v: b.value_shape for v, b in zip(model.value_vars, blocks, strict=True)}

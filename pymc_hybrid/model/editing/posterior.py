@@ -12,12 +12,11 @@ from pytensor.graph.traversal import ancestors
 from pymc_hybrid.core.compat import new_fit
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.model.bambi_models import uncentred
 from pymc_hybrid.model.consistency import mutable_values, observed_values
 from pymc_hybrid.model.draws import SAMPLE_DIMS, as_fit, read_posterior
-from pymc_hybrid.model.editing.variants import N_CHAINS, Edited, Fit
+from pymc_hybrid.model.editing.variants import N_CHAINS, Fit, Variant
 from pymc_hybrid.model.evaluation.graphs import as_tensor
-from pymc_hybrid.model.layout import lay_out, reader
+from pymc_hybrid.model.layout import reader
 from pymc_hybrid.model.priors.context import Context, quoted
 from pymc_hybrid.model.priors.joint_prior import JointPrior
 from pymc_hybrid.model.priors.probe import python_only
@@ -31,13 +30,11 @@ def shown_names(fit: Fit, idata: Any) -> list[str]:
 
 
 def read_values(
-    fit: Fit, edited: Edited, names: list[str], points: Array, rng: np.random.Generator
+    variant: Variant, names: list[str], points: Array, rng: np.random.Generator
 ) -> dict[str, Array]:
     """The named variables at (n, d) points. Those that the edit left out follow their priors."""
-    model, blocks = edited.model, lay_out(edited.model)
-    everything = uncentred(fit.backend, edited.variables)
-    variables = {name: as_tensor(everything[name]) for name in names}
-    left_out = {rv.name for rv in fit.model.free_RVs} - model.named_vars.keys()
+    model, blocks, left_out = variant.model, variant.blocks, variant.left_out
+    variables = {name: as_tensor(variant.variables[name]) for name in names}
     random = [
         name
         for name, variable in variables.items()

@@ -15,13 +15,12 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_hybrid.core.errors import EvidenceError
-from pymc_hybrid.model.editing.fixing import Fixed, elements, refuse_centred_intercept, shape_in
-from pymc_hybrid.model.editing.names import names_of, unknown_name
-from pymc_hybrid.model.editing.variants import Edit, Edited, Fit, is_joint
+from pymc_hybrid.model.editing.fixing import Fixed, refuse_centred_intercept, shape_in
+from pymc_hybrid.model.editing.names import elements_of, names_of
+from pymc_hybrid.model.editing.variants import Edit, Element, Fit, is_joint
 from pymc_hybrid.model.evaluation.graphs import as_tensor, typed_like
 from pymc_hybrid.model.graph_tools import Kind, is_a, kind_of, split_transform
 
-Element = tuple[str, int]  # A variable, and a position in it once it is flattened.
 Group = list[Element]  # In the model's order. The others take the value of the first.
 
 _NARROW_BAND = "Use `where` with a narrow band, or sample a model that has one variable for them."
@@ -69,12 +68,10 @@ def _read_groups(fit: Fit, equal: Any) -> list[Group]:
         raise EvidenceError(
             f'`equal` is {equal!r}. Pass a list of lists of names, such as [["g[b]", "g[c]"]].'
         )
-    single, free = elements(fit), [rv.name for rv in fit.model.free_RVs]
+    single, free = fit.elements, [rv.name for rv in fit.model.free_RVs]
     groups: list[Sequence[str]] = []
     for names in map(names_of, lists):
-        if unknown := [name for name in names if name not in single and name not in free]:
-            raise unknown_name("equal", unknown[0], "a free variable or an element of one", free)
-        parts = [[k for k, at in single.items() if name in (k, at[0])] for name in names]
+        parts = [list(elements_of(fit, "equal", name)) for name in names]
         shapes = {shape_in(fit, name) if name in free else () for name in names}
         if len(shapes - {()}) > 1 or sum(map(len, parts)) < 2:
             raise EvidenceError(
@@ -122,12 +119,11 @@ def _averaged(name: str, groups: list[Any], seen: Mapping[str, Variable]) -> Var
     return flat.reshape(as_tensor(seen[name]).shape)
 
 
-def _prior_at_tie(name: str, edited: Edited) -> tuple[Variable, Variable, Variable, Variable]:
+def _prior_at_tie(name: str, model: pm.Model, shown: Variable) -> tuple[Variable, ...]:
     """A variable's own and tied values, its prior at the latter, and its transform's Jacobian."""
-    model, rv = edited.model, edited.model[name]
+    rv = model[name]
     # The prior is a copy that is not the model's, so only its parents become their values.
-    copy = rv.owner.clone().outputs[rv.index]
-    own, tied, prior = model.replace_rvs_by_values([rv, edited.variables[name], copy])
+    own, tied, prior = model.replace_rvs_by_values([rv, shown, rv.owner.clone().outputs[rv.index]])
     transform, log_jacobian = model.rvs_to_transforms[rv], pt.zeros(())
     if transform is not None:
         log_jacobian = transform.log_jac_det(model.rvs_to_values[rv], *prior.owner.inputs)
@@ -136,24 +132,24 @@ def _prior_at_tie(name: str, edited: Edited) -> tuple[Variable, Variable, Variab
 
 
 def _term_of_copied(
-    fit: Fit, name: str, copies: list[int], term: Variable, edited: Edited
+    fit: Fit, name: str, copies: list[int], term: Variable, model: pm.Model, shown: Variable
 ) -> Variable:
     """A copy's coordinate is normal, about as it is in the fit's draws."""
     shape, draws = shape_in(fit, name), fit.draws[:, fit.original.columns_of([name])]
     is_copy = np.isin(np.arange(draws.shape[1]), copies).reshape(shape)
-    value = as_tensor(edited.model.rvs_to_values[edited.model[name]])
+    value = as_tensor(model.rvs_to_values[model[name]])
     spare = -0.5 * pt.sqr((value - draws.mean(0).reshape(shape)) / _spread(draws).reshape(shape))
-    _, _, log_prior, log_jacobian = _prior_at_tie(name, edited)
+    _, _, log_prior, log_jacobian = _prior_at_tie(name, model, shown)
     if log_prior.ndim == len(shape):  # The other elements keep their terms, a fixed one's too.
         return pt.where(is_copy, log_prior + spare, term)
     return log_prior.sum() + pt.where(is_copy, spare, log_jacobian).sum()
 
 
 def _term_of_averaged(
-    fit: Fit, name: str, groups: list[Any], term: Variable, edited: Edited
+    fit: Fit, name: str, groups: list[Any], term: Variable, model: pm.Model, shown: Variable
 ) -> Variable:
     """The deviations from each group's mean are normal, or in a simplex uniform."""
-    own, tied, log_prior, log_jacobian = _prior_at_tie(name, edited)
+    own, tied, log_prior, log_jacobian = _prior_at_tie(name, model, shown)
     if is_a(fit.model.rvs_to_transforms[fit.model[name]], "SimplexTransform"):
         spare = -sum((len(group) - 1) * pt.log(tied.ravel()[group[0]]) for group in groups)
     else:

@@ -5,7 +5,7 @@ ones have.
 """
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -30,13 +30,14 @@ from pymc_hybrid.model.draws import N_PROBES, SAMPLE_DIMS, as_fit, confirms, rea
 from pymc_hybrid.model.evaluation import any_by_row
 from pymc_hybrid.model.evaluation.graphs import as_tensor, inner_graph, typed_like
 from pymc_hybrid.model.graph_tools import altered, behind_data, is_a
-from pymc_hybrid.model.layout import reader
+from pymc_hybrid.model.layout import Block, lay_out, reader
 from pymc_hybrid.model.model_graphs import ModelGraphs
 from pymc_hybrid.model.priors import audit_priors
 from pymc_hybrid.model.priors.context import quoted
 
 # It is given a variable in terms of its edited parents.
 Change = Callable[[Variable], Variable]
+Element = tuple[str, int]  # A variable, and a position in it once it is flattened.
 
 # Starting points are dealt into this many chains, as a sampler's would be.
 N_CHAINS = 4
@@ -59,8 +60,8 @@ class Edit:
     transforms: Mapping[str, Callable[[Variable], Any]] = field(default_factory=dict)
     # Like `values`, but each may read, by name, its own variable and those of the earlier ties.
     ties: Mapping[str, Callable[[Mapping[str, Variable]], Variable]] = field(default_factory=dict)
-    # Each gives a term of the log density, in place of PyMC's.
-    terms: Mapping[str, Callable[[Variable, "Edited"], Variable]] = field(default_factory=dict)
+    # Each replaces PyMC's term of the log density, given that, the model and what the name shows.
+    terms: Mapping[str, Callable[..., Variable]] = field(default_factory=dict)
 
     def __or__(self, other: "Edit") -> "Edit":
         return Edit(**{name: {**own, **getattr(other, name)} for name, own in vars(self).items()})
@@ -69,37 +70,38 @@ class Edit:
 NO_EDIT = Edit()
 
 
-@dataclass(frozen=True, eq=False)
-class Edited:
-    model: pm.Model
-    variables: Mapping[str, Variable]  # What each of the original's names now stands for.
-
-
 class _EditedModel(pm.Model):
     edit: Edit
     shown: Mapping[str, Variable]
     # A `logp` of the user's may read, from its closure, data that have been replaced.
     replaced: Mapping[Variable, Variable]
+    # Each term, by its variable and whether it has a Jacobian. Deriving one takes long, and posing
+    # a problem asks for it three times.
+    derived: dict[tuple[Variable, bool], Variable]
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
         chosen = [*self.basic_RVs, *self.potentials] if vars is None else vars
+        keys = {v: (v, jacobian and self.rvs_to_transforms.get(v) is not None) for v in chosen}
+        if missing := [v for v in chosen if keys[v] not in self.derived]:
+            found = zip(missing, self._derive(missing, jacobian), strict=True)
+            self.derived |= {keys[v]: term for v, term in found}
+        terms = [self.derived[keys[v]] for v in chosen]
+        return pt.sum([as_tensor(term).sum() for term in terms]) if sum else terms
+
+    def _derive(self, chosen: list[Variable], jacobian: bool) -> list[Variable]:
         terms = super().logp(chosen, jacobian=jacobian, sum=False)
         for index, variable in enumerate(chosen):
             if change := self.edit.terms.get(variable.name):
-                terms[index] = change(as_tensor(terms[index]), Edited(self, self.shown))
+                terms[index] = change(as_tensor(terms[index]), self, self.shown[variable.name])
         if read := set(ancestors(terms)) & self.replaced.keys():
             new = {old: self.replace_rvs_by_values([self.replaced[old]])[0] for old in read}
             terms = graph_replace(terms, new)
-        return pt.sum([as_tensor(term).sum() for term in terms]) if sum else terms
+        return list(terms)
 
 
 def rebuild(
-    model: pm.Model,
-    edit: Edit,
-    *,
-    without: Collection[str] = (),
-    setting: Variable | None = None,
-) -> Edited:
+    model: pm.Model, edit: Edit, without: Collection[str], setting: Variable | None
+) -> _EditedModel:
     """Apply ``edit``, leave out the terms named in ``without``, and add ``setting`` as the last
     free variable. Whatever the edit does not reach is shared with ``model``.
     """
@@ -131,7 +133,8 @@ def rebuild(
         _add_random(edited, setting, setting.type(setting.name), None, is_free=True)
     edited.replaced = {v: seen[v] for v in names if v in seen and v.owner is None}
     edited.edit, edited.shown = edit, {name: seen.get(v, v) for v, name in names.items()}
-    return Edited(edited, edited.shown)
+    edited.derived = {}
+    return edited
 
 
 def _apply(
@@ -230,7 +233,7 @@ class Fit:
 
     @cached_property
     def original(self) -> "Variant":
-        return Variant(self, NO_EDIT, Edited(self.model, self.model.named_vars))
+        return Variant(self, NO_EDIT, self.model, self.model.named_vars)
 
     @cached_property
     def terms(self) -> tuple[dict[str, Variable], dict[Variable, str]]:
@@ -238,12 +241,25 @@ class Fit:
         model = self.model
         values = {rv: rv.type() for rv in model.basic_RVs}
         bare = altered(model, rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values))
-        terms = zip(self.original.graphs.term_names, bare.logp(sum=False), strict=True)
+        names = (each.name for each in (*model.basic_RVs, *model.potentials))
+        terms = zip(names, bare.logp(sum=False), strict=True)
         inputs = {v: name for name, v in model.named_vars.items() if v.owner is None}
         return dict(terms), inputs | {value: rv.name for rv, value in values.items()}
 
-    def edit(self, edit: Edit, *, without: Collection[str] = ()) -> "Variant":
-        return Variant(self, edit, rebuild(self.model, edit, without=without))
+    @cached_property
+    def elements(self) -> dict[str, Element]:
+        """The elements of the free variables, by names such as "beta[age]"."""
+        named = ((block, block.entry_names(self.model)) for block in self.original.blocks)
+        return {name: (block.name, i) for block, names in named for i, name in enumerate(names)}
+
+    def graphs_of(self, model: pm.Model, terms: Sequence[Variable] | None = None) -> ModelGraphs:
+        return ModelGraphs(model, self.options["compile_kwargs"] or {}, terms)
+
+    def edit(
+        self, edit: Edit, without: Collection[str] = (), setting: Variable | None = None
+    ) -> "Variant":
+        model = rebuild(self.model, edit, without, setting)
+        return Variant(self, edit, model, model.shown)
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,41 +268,44 @@ class Variant:
 
     fit: Fit
     edit: Edit
-    edited: Edited
+    model: pm.Model
+    shown: Mapping[str, Variable]  # What each of the original's names now stands for.
     _readers: dict[str, Callable[[Array], Array]] = field(default_factory=dict, init=False)
 
     @cached_property
-    def graphs(self) -> ModelGraphs:
-        return ModelGraphs(self.edited.model, self.fit.options["compile_kwargs"] or {})
+    def blocks(self) -> tuple[Block, ...]:
+        return lay_out(self.model)
 
     @cached_property
     def columns(self) -> Array:
         """Which of the fit's coordinates this model has."""
-        return self.columns_of([rv.name for rv in self.edited.model.free_RVs])
+        return self.columns_of([rv.name for rv in self.model.free_RVs])
+
+    @property
+    def left_out(self) -> set[str]:
+        return {rv.name for rv in self.fit.model.free_RVs} - self.model.named_vars.keys()
 
     def columns_of(self, names: Collection[str]) -> Array:
         """The fit's coordinates that belong to these variables."""
-        blocks = self.fit.original.graphs.blocks
+        blocks = self.fit.original.blocks
         return np.r_[(np.arange(0), *(block.columns for block in blocks if block.name in names))]
 
     @cached_property
     def density(self) -> Density:
         """The log density, with no mirror modes folded."""
-        return build_density(self.graphs, self._probe)
+        return build_density(self.fit.graphs_of(self.model), self._probe)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
         """Each named variable as the user's posterior shows it."""
-        return uncentred(self.fit.backend, self.edited.variables)
+        return uncentred(self.fit.backend, self.shown)
 
     def changed(self, edit: Edit, setting: Variable | None = None) -> "Variant":
         """This model with a further edit. It has the same coordinates, and then any ``setting``."""
-        gone = {rv.name for rv in self.fit.model.free_RVs} - self.edited.model.named_vars.keys()
-        edit = self.edit | edit
-        return Variant(self.fit, edit, rebuild(self.fit.model, edit, without=gone, setting=setting))
+        return self.fit.edit(self.edit | edit, self.left_out, setting)
 
     def reader(self, variable: Variable) -> Callable[[Array], Array]:
-        read = reader(self.edited.model, self.graphs.blocks, [variable], USUAL_POINTS)
+        read = reader(self.model, self.blocks, [variable], USUAL_POINTS)
         read(self._probe)  # It is planned at points that are known to be valid.
         return lambda points: read(points)[0]
 
@@ -298,7 +317,7 @@ class Variant:
     def corrections(self, rng: np.random.Generator) -> tuple[Correction, ...] | None:
         """The constants that its priors lack, or None if they cannot all be vouched for."""
         allow_improper = self.fit.options["allow_improper"]
-        audit = audit_priors(self.edited.model, allow_improper=allow_improper, rng=rng)
+        audit = audit_priors(self.model, allow_improper=allow_improper, rng=rng)
         known = self.fit.problem.findings
         is_doubtful = any(each.is_warning and each not in known for each in audit.findings)
         return None if is_doubtful else tuple(audit.corrections)
@@ -307,7 +326,7 @@ class Variant:
         """This model's problem. ``starts`` need not follow its posterior."""
         problem = build_problem(
             self._as_posterior(starts) if len(self.columns) else None,
-            self.edited.model,
+            self.model,
             rng=rng,
             draws_are_starts=True,
             **self.fit.options,
@@ -321,13 +340,11 @@ class Variant:
 
     def _confirm(self, points: Array) -> None:
         """Each term must be the fitted model's, at the values that the edit gives its variables."""
-        model, fitted, (terms, inputs) = self.edited.model, self.fit.model, self.fit.terms
+        model, fitted, (terms, inputs) = self.model, self.fit.model, self.fit.terms
         changed = {*self.edit.priors, *self.edit.values, *self.edit.ties}
         nodes = {rv.owner for rv in model.basic_RVs if rv.name in changed}
         # PyMC's terms have no input for a Deterministic, as one of Bambi's group effects is.
-        derived = {
-            self.edited.variables[v.name] for v in fitted.deterministics if v.name in changed
-        }
+        derived = {self.shown[v.name] for v in fitted.deterministics if v.name in changed}
         kept = [
             v
             for v in (*model.basic_RVs, *model.potentials)
@@ -335,13 +352,15 @@ class Variant:
         ]
         if not kept:
             return
-        shown = {v: self.edited.variables[name] for v, name in inputs.items()}
+        shown = {v: self.shown[name] for v, name in inputs.items()}
         expected = graph_replace([terms[v.name] for v in kept], shown, strict=False)
         for index, variable in enumerate(kept):
             if change := self.edit.terms.get(variable.name):
-                expected[index] = change(as_tensor(expected[index]), self.edited)
+                expected[index] = change(
+                    as_tensor(expected[index]), model, self.shown[variable.name]
+                )
         both = [*model.logp(kept, jacobian=False, sum=False), *expected]
-        found = reader(model, self.graphs.blocks, [as_tensor(v).sum() for v in both])(points)
+        found = reader(model, self.blocks, [as_tensor(v).sum() for v in both])(points)
         for variable, own, meant in zip(kept, found, found[len(kept) :], strict=False):
             if not confirms(own, meant):
                 raise EvidenceError(
@@ -356,9 +375,9 @@ class Variant:
 
     @np.errstate(all="ignore")
     def _as_posterior(self, starts: Array) -> xr.Dataset:
-        model = self.edited.model
+        model = self.model
         is_usable = np.isfinite(self.density(starts, gradient=False)[0])
-        blocks = self.graphs.blocks
+        blocks = self.blocks
         arrays = {v.name: b.take(starts) for v, b in zip(model.value_vars, blocks, strict=True)}
         values = reader(model, blocks, model.free_RVs)(starts)
         arrays |= {block.name: each for block, each in zip(blocks, values, strict=True)}
