@@ -9,8 +9,8 @@ import numpy as np
 from pymc_hybrid.analysis.affine import N_STARTS, Starts
 from pymc_hybrid.analysis.family import Row
 from pymc_hybrid.analysis.look_weights import Anchor, weigh, weigh_sparingly
-from pymc_hybrid.analysis.nesting import Nested
 from pymc_hybrid.analysis.posterior import MAX_VALUES
+from pymc_hybrid.analysis.restriction import Nested
 from pymc_hybrid.analysis.study import Study
 from pymc_hybrid.checks.verdict import judge_error
 from pymc_hybrid.core.budget import Budget

@@ -10,8 +10,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pymc_hybrid.analysis.nesting import Nested
 from pymc_hybrid.analysis.regions import Where
+from pymc_hybrid.analysis.restriction import Nested
 from pymc_hybrid.analysis.study import Solved, Study, open_study
 from pymc_hybrid.core.errors import EvidenceError, EvidenceWarning
 from pymc_hybrid.core.fingerprint import fingerprint_draws

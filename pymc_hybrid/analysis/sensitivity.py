@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 from pymc_hybrid.analysis.affine import Starts
 from pymc_hybrid.analysis.family import FamilySolver, Row
-from pymc_hybrid.analysis.nesting import Nested
 from pymc_hybrid.analysis.regions import Where
+from pymc_hybrid.analysis.restriction import Nested
 from pymc_hybrid.analysis.study import Study, open_study, warn_of_rows
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array

@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_hybrid.analysis.looks import LookSolver
-from pymc_hybrid.analysis.nesting import Nested
 from pymc_hybrid.analysis.regions import Where
+from pymc_hybrid.analysis.restriction import Nested
 from pymc_hybrid.analysis.study import Study, open_study, warn_of_rows
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
