@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_hybrid.analysis.affine import MAX_DIMENSION, Starts
-from pymc_hybrid.analysis.reweighting import Reweighted, Reweighter, Source, reweight_hyperpriors
+from pymc_hybrid.analysis.pooling import Anchor, Pool
+from pymc_hybrid.analysis.posterior import Posterior
+from pymc_hybrid.analysis.reweighting import Evaluate, Reweighted, Reweighter, Source
 from pymc_hybrid.analysis.study import Solved, Study
 from pymc_hybrid.checks.verdict import judge_error
-from pymc_hybrid.core.chunks import Evaluator
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array, Correction
@@ -25,8 +27,6 @@ if TYPE_CHECKING:
     from pymc_hybrid.model.editing.families import Family
     from pymc_hybrid.model.editing.variants import Variant
 
-# The largest of a few dozen errors of this size stays within twice the target.
-MAX_SHARE_OF_TARGET = 2 / 3
 # Evaluations enough to rejuvenate the draws and fit to them, where that is going to work.
 PROPOSAL_BUDGET = 40_000
 
@@ -108,9 +108,8 @@ class FamilySolver:
         offset = study.log_jacobian or 0.0
         # Where shared inner integrals fall short, a full solution is as cheap as a proposal for all
         # the latent variables, and safer.
-        if (found := self._by_hyperparameters(settings, sources)) is None:
-            found = self._by_proposals(settings, sources, lambda v: wanted(v + offset))
-        if found is None:
+        given = settings, sources, lambda values: wanted(values + offset)
+        if (found := self._by_hyperparameters(*given) or self._by_proposals(*given)) is None:
             return
         # With no time to solve the others in full, they keep the error that they have.
         is_kept = found.is_sound | (study.is_late & np.isfinite(found.log_evidence))
@@ -129,48 +128,68 @@ class FamilySolver:
         """A point of the family's density for each of these models, which have one ``origin``."""
         origin = self.rows[indices[0]].origin
         assert origin is not None
-        with self._study.workers(self._family.density) as evaluator:
-            density = _Counted(evaluator, self._study.bar.advance)
+        with self._density() as density:
             return origin.draw(density, self._family.settings[indices])
 
-    def _by_hyperparameters(self, settings: Array, sources: Sequence[int]) -> Reweighted | None:
-        fit, family, weighted = self._study.fit, self._family, []
+    def _by_hyperparameters(
+        self, settings: Array, sources: Sequence[int], wanted: Callable[[Array], Array]
+    ) -> Reweighted | None:
+        """Reuse two models' inner integrals, if the terms that differ read no latent variable."""
+        study, family, pair, samplers = self._study, self._family, [], []
         for index in sources:
-            variant, solved = self.solved[index]
-            is_whole = family.terms is None and len(variant.columns) == len(fit.problem.names)
-            sampler = solved.sampler
-            is_shared = sampler and sampler.integrand.is_reduced and sampler.integrand.dimension
-            if (
-                not (sampler and is_shared and is_whole)
-                or solved.estimate.warnings
-                or solved.is_folded
-            ):
+            (variant, solved), setting = self.solved[index], family.settings[index]
+            is_whole = family.terms is None and not variant.left_out
+            is_sound = solved.estimate.reliable and not solved.is_folded
+            sampler = solved.covering_sampler if is_whole and is_sound else None
+            if not (sampler and sampler.integrand.is_reduced and sampler.integrand.dimension):
                 return None
-            weighted.append((family.settings[index], sampler))
-        max_mcse = MAX_SHARE_OF_TARGET * self._study.options.settings.target_mcse
-        found = reweight_hyperpriors(family.changed_terms, settings, weighted, max_mcse)
-        if found is None or found.is_sound.all():
-            return found
+            samplers.append(sampler)
+            pair.append(Anchor(setting, solved.estimate.log_evidence, Posterior(solved)))
+
+        def terms(points: Array, settings: Array) -> Array:
+            joined = (np.c_[points, np.tile(each, (len(points), 1))] for each in settings)
+            return np.transpose([family.changed_terms(x, gradient=False)[0] for x in joined])
+
+        first, second = (each.integrand for each in samplers)
+        draws, ends = study.fit.draws[-8:], settings[[0, -1]]
+        held = first.to_problem(first.from_problem(draws))
+        is_shared = np.array_equal(first.columns, second.columns)
+        if not (is_shared and np.allclose(terms(draws, ends), terms(held, ends), rtol=1e-9)):
+            return None
+        pool, sizes = Pool(pair, terms, settings), [each.sample.size for each in samplers]
         # A first batch that served its own model only with a control variate is worth enlarging.
-        for _, sampler in weighted:
-            room = min(sampler.integrand.remaining, sampler.integrand.usual_effort // 10)
-            sampler.extend(min(FIRST_BATCH - sampler.sample.size, room))
-        return reweight_hyperpriors(family.changed_terms, settings, weighted, max_mcse)
+        for room in (0, first.usual_effort // 10):
+            for anchor, size in zip(pair, sizes, strict=True):
+                n_points = max(size, min(size + room, FIRST_BATCH))
+                anchor.resize(study, n_points, first.columns, self._rng)
+            values, errors, _ = pool.weigh(np.arange(len(settings)))
+            if (is_served := errors <= 2 * wanted(values)).all():
+                break
+        mcse = np.hypot(errors, max(each.posterior.solved.estimate.mcse for each in pair))
+        return Reweighted(values, mcse, np.zeros((len(values), 1)), is_served)
 
     def _by_proposals(
         self, settings: Array, sources: Sequence[int], wanted: Callable[[Array], Array]
     ) -> Reweighted | None:
-        if len(proposals := list(takewhile(bool, map(self._source, sources)))) < len(sources):
+        proposals = [each for each in takewhile(bool, map(self._source, sources)) if each]
+        if len(proposals) < len(sources):
             return None
-        study, density = self._study, self._family.density
-        with study.workers(density) as evaluator:
-            return Reweighter(
-                _Counted(evaluator, study.bar.advance),
-                settings,
-                cast(list[Source], proposals),
-                self._rng,
-                move=density.has_gradient and all(map(self.can_move, sources)),
-            ).run(wanted, study.options.budget().share(at_most=study.cap))
+        study, rng = self._study, self._rng
+        move = self._family.density.has_gradient and all(map(self.can_move, sources))
+        with self._density() as density:
+            reweighter = Reweighter(density, settings, proposals, rng, move=move)
+            return reweighter.run(wanted, study.options.budget().share(at_most=study.cap))
+
+    @contextmanager
+    def _density(self) -> Iterator[Evaluate]:
+        """The family's, on the workers, and shown in the progress bar."""
+
+        def counted(points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
+            self._study.bar.advance(len(points))
+            return evaluator(points, gradient=gradient)
+
+        with self._study.workers(self._family.density) as evaluator:
+            yield counted
 
     def _label(self, index: int) -> str:
         return f"{self._labels[index]} ({len(self.rows)} of {len(self._labels)} done)"
@@ -229,20 +248,3 @@ class FamilySolver:
         if not any(p.corrections or any(f.is_warning for f in p.findings) for p in problems):
             return ()
         return self._family.variant(index).corrections(self._rng)
-
-
-@dataclass(frozen=True, eq=False)
-class _Counted:
-    """A density that reports its evaluations to the progress bar."""
-
-    evaluator: Evaluator
-    advance: Callable[[int], None]
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.evaluator.has_gradient
-
-    def __call__(self, points: Array, *, gradient: bool) -> tuple[Array, Array | None]:
-        found = self.evaluator(points, gradient=gradient)
-        self.advance(len(points))
-        return found

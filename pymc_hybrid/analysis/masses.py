@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pymc_hybrid.analysis import walls
-from pymc_hybrid.analysis.posterior import Posterior
+from pymc_hybrid.analysis.posterior import MAX_POINTS, Posterior
 from pymc_hybrid.analysis.regions import Distance, Region
 from pymc_hybrid.analysis.study import Solved, Study
 from pymc_hybrid.core.finding import Finding
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 
 # The prior's mass, the posterior's and the evidence each add an error.
 SHARE_OF_TARGET = 0.3
-# So many weighted points cost as much as integrating over the region.
-MAX_WEIGHTED_POINTS = 70_000
 # A coordinate that takes fewer values is held to a point, or to a few steps of rounding.
 MIN_DISTINCT = 30
 # Factors by which the points are spread out or drawn in, to hit a region that shows no distance.
@@ -83,7 +81,7 @@ class Restriction:
         # Drawing latent variables back costs as much as integrating them out.
         cost, size = plain.cost * (1 + is_latent), sampler.sample.size
         spare = plain.budget.remaining - is_latent * size * plain.cost
-        most = min(MAX_WEIGHTED_POINTS, 4 * BATCH_ELEMENTS // max(plain.dimension, 1))
+        most = min(MAX_POINTS, 4 * BATCH_ELEMENTS // max(plain.dimension, 1))
         most = int(min(most, plain.usual_effort, size + spare // cost))
         if spare < 0:
             return None

@@ -19,6 +19,8 @@ from pymc_hybrid.sampling.weighted import clipped, summarise
 
 # With so many effective points for each draw, about nine draws in ten are different.
 POINTS_PER_DRAW = 1.5
+# So many weighted points cost as much as solving another problem.
+MAX_POINTS = 65_536
 # Whole points that are drawn to find those in a region take at most 160 MB.
 MAX_VALUES = 20 * BATCH_ELEMENTS
 # Weights that miss more of the mass than this would put a probability visibly off.

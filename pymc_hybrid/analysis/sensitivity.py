@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -20,7 +19,7 @@ from pymc_hybrid.analysis.restriction import Nested
 from pymc_hybrid.analysis.study import Study, open_study, warn_of_rows
 from pymc_hybrid.core.errors import EvidenceError
 from pymc_hybrid.core.problem import Array
-from pymc_hybrid.options import RandomSeed, with_log_jacobian
+from pymc_hybrid.options import RandomSeed
 
 if TYPE_CHECKING:
     from pymc_hybrid.model.editing.families import Family
@@ -129,11 +128,10 @@ def prior_sensitivity(
     warn_of_rows([labels[each] for each in positions[:-1]], [row.findings for row in rows])
     columns = ("log_evidence", "mcse", "reliable", "method")
     table = pd.DataFrame({c: [getattr(row, c) for row in rows] for c in columns}, _index(tried))
-    # Plain values only, since pandas copies and compares them, and may write them out as JSON.
     table.attrs = {
         "stretched": names if data is None else [],
         "fitted_setting": [each.tolist() for each in fitted.values()],
-        "provenance": asdict(with_log_jacobian(study.fit.problem, study.log_jacobian).provenance),
+        "provenance": study.provenance,
     }
     return table
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -104,6 +104,11 @@ class Study:
     def cap(self) -> int:
         return self.options.settings.cap
 
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """In plain values, since pandas copies and compares a table's, and may write them out."""
+        return asdict(with_log_jacobian(self.fit.problem, self.log_jacobian).provenance)
+
     def workers(self, density: Density) -> AbstractContextManager[Evaluator]:
         return spread(density, cores=self.options.cores, executor=self.options.executor)
 
@@ -155,6 +160,7 @@ def open_study(
 ) -> Iterator[Study]:
     # Imported here so that plain arrays, and workers, do not pay for importing PyMC.
     from pymc_hybrid.model.editing.variants import Fit
+    from pymc_hybrid.model.model_graphs import without_traces
 
     options = check_options(
         "hybrid", (), target_mcse, max_evaluations, cores, executor, random_seed, mode_search,
@@ -176,7 +182,7 @@ def open_study(
             stored = Evidence.from_idata(idata, check_draws=False)._record.provenance
             if stored.data_fingerprint == fit.problem.provenance.data_fingerprint:
                 jacobian = stored.log_jacobian
-    with progress_bar(progressbar) as bar:
+    with progress_bar(progressbar) as bar, without_traces():
         yield Study(fit, options, jacobian, bar)
 
 
