@@ -178,7 +178,8 @@ def _kernel(points: Array, others: Array) -> Array:
 def _log_mean_ratio(log_weight: Array, whole: Summary) -> tuple[float, float]:
     """The log of these weights' sum over that of the sample's own, and its variance."""
     if log_weight.max() == -np.inf:
-        return -np.inf, 0.0
+        # A sample with no weight of its own says nothing of its side.
+        return -np.inf, 0.0 if whole.log_mean > -np.inf else np.inf
     part = summarise(log_weight)
     # The two share their points, so much of their scatter cancels.
     change = whole.deviations @ (whole.deviations - 2 * part.deviations)

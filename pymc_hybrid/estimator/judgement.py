@@ -77,7 +77,7 @@ def judge(
     mcse = math.hypot(integral.mcse, doubted * (doubted <= MAX_DOUBTED_SHARE))
     if not any(each.is_warning for each in findings):  # Or the error's size is no news.
         findings += judge_error(mcse, settings, MORE_EFFORT)
-    findings += [*_judge_effort(integral, sampler, settings), *integrand.findings]
+    findings += [*_judge_effort(integral, sampler, exploration, settings), *integrand.findings]
 
     table = NO_MODES
     masses = masses[: len(centres)] / masses[: len(centres)].sum()
@@ -127,7 +127,7 @@ def _judge_leaf(
 
 
 def _judge_effort(
-    integral: Integral, sampler: ImportanceSampler, settings: Settings
+    integral: Integral, sampler: ImportanceSampler, exploration: Exploration, settings: Settings
 ) -> Iterator[Finding]:
     if isinstance(sampler, AnnealedSampler):
         yield Finding.note(
@@ -137,6 +137,8 @@ def _judge_effort(
         )
     if (target := settings.target_mcse) and target < integral.mcse <= settings.max_mcse:
         cause = "It allows for mass that may lie beyond the draws, so sample for longer"
+        if exploration.background:
+            cause = "It allows for peaks that may still be hidden, so raise max_evaluations"
         if not integral.meets(target):
             cause = "The evaluations ran out, so raise max_evaluations"
         yield note_of_target(target, cause)

@@ -21,6 +21,7 @@ from pymc_hybrid.sampling.annealing import anneal_if_better
 from pymc_hybrid.sampling.importance import FIRST_BATCH, ImportanceSampler
 from pymc_hybrid.sampling.integrand import Integrand
 from pymc_hybrid.sampling.sample import MIN_RUNS, Sample, read_draws
+from pymc_hybrid.transport.base import Composition
 from pymc_hybrid.transport.proposal import Proposal
 
 # A mode with this much of the mass is worth new draws and a map, however regular it looks.
@@ -39,15 +40,10 @@ class LeafFit(NamedTuple):
 def fit(
     integrand: Integrand, exploration: Exploration, settings: Settings, rng: np.random.Generator
 ) -> tuple[ImportanceSampler, list[LeafFit]]:
-    """The leaves are those of the modes that are not negligible, and then that of a background."""
+    """The leaves follow the modes. Negligible modes may have none, and a background adds one."""
     modes, homes = exploration.modes, exploration.homes
-    if exploration.background:
-        space = SearchSpace(integrand, exploration.torus)
-        proposal, hidden = cover_peaks(space, modes, exploration.background, settings, rng)
-        sampler = _first_points(space.integrand, proposal, hidden, rng)
-        return sampler, [LeafFit(proposal, 0.0)] * (len(modes) + 1)
-    if len(modes) > 1:
-        return _fit_mixture(integrand.through(exploration.torus), exploration, settings, rng)
+    if len(modes) > 1 or exploration.background:
+        return _fit_mixture(SearchSpace(integrand, exploration.torus), exploration, settings, rng)
     found = None
     if modes and not modes[0].is_visited:
         integrand, found = integrand.through(exploration.torus, modes[0].shape.chart), modes[0]
@@ -98,15 +94,18 @@ def _fit_leaf(
 
 
 def _fit_mixture(
-    integrand: Integrand, exploration: Exploration, settings: Settings, rng: np.random.Generator
+    space: SearchSpace, exploration: Exploration, settings: Settings, rng: np.random.Generator
 ) -> tuple[ImportanceSampler, list[LeafFit]]:
     """Each map is fitted to its mode's share of the integrand, and their mixture weighs it all."""
-    modes, homes = exploration.modes, exploration.homes
-    shares, d, leaves = shares_of(modes), integrand.dimension, []
+    modes, homes, background = exploration.modes, exploration.homes, exploration.background
+    integrand, shares, d, leaves = space.integrand, shares_of(modes), space.dimension, []
     modes = modes[: int((shares > MIN_SHARE).sum())]
     has_draws = [m.is_visited and (homes == k).sum() >= MIN_DRAWS for k, m in enumerate(modes)]
     is_plain = [mode.is_regular and not has for mode, has in zip(modes, has_draws, strict=True)]
     wants_map = shares[: len(modes)] > np.where(is_plain, DOMINANT_SHARE, MAJOR_SHARE)
+    if background:  # Its mixture suits light modes, and no map fits a mode of many peaks.
+        is_narrow = [not background.spans(mode.shape) for mode in modes]
+        wants_map = (shares[: len(modes)] > DOMINANT_SHARE) & is_narrow
     # The fits may take two thirds of the evaluations, and what one leaves passes to the next.
     budget, claims = integrand.budget.share(2 / 3), np.sqrt(shares[: len(modes)]) * wants_map
     for index, mode in enumerate(modes):
@@ -134,20 +133,22 @@ def _fit_mixture(
     shares = 0.9 * masses + 0.1 * np.sqrt(masses) / np.sqrt(masses).sum()
     proposal = Proposal.joining([leaf.proposal for leaf in leaves], charts, shares)
     missing_mass = float(masses @ [leaf.missing_mass for leaf in leaves])
-    sampler = _first_points(integrand, proposal, missing_mass, rng)
+    if background:
+        adapted, hidden = cover_peaks(space, exploration.modes, background, settings, rng)
+        # Both proposals cover the modes that have maps, and they share those equally.
+        proposal = adapted.mixed_with(proposal, max(masses @ wants_map / 2, MAJOR_SHARE))
+        missing_mass += hidden
+        leaves += [LeafFit(adapted, -np.inf)] * (len(exploration.modes) + 1 - len(leaves))
+    n_points = 2 * least_round(d) if integrand.is_reduced else FIRST_BATCH
+    sampler = ImportanceSampler(integrand, proposal, n_points, rng)
+    normals = [Composition([mode.shape.chart, mode.shape.affine]) for mode in modes]
+    # A mode that has a map has counted its own failures.
+    unmapped = Proposal.of(d, normals, list(masses * ~wants_map))
+    sampler.missing_mass = missing_mass + sampler.failed_share(unmapped)
     for index, leaf in enumerate(leaves):
         if leaf.state and (found := _at_draws(sampler, index, leaf.state)) is not None:
             sampler.at_draws[index] = found
     return sampler, leaves
-
-
-def _first_points(
-    integrand: Integrand, proposal: Proposal, missing_mass: float, rng: np.random.Generator
-) -> ImportanceSampler:
-    n_points = 2 * least_round(integrand.dimension) if integrand.is_reduced else FIRST_BATCH
-    sampler = ImportanceSampler(integrand, proposal, n_points, rng)
-    sampler.missing_mass = missing_mass
-    return sampler
 
 
 def _at_draws(sampler: ImportanceSampler, index: int, state: State) -> Array | None:

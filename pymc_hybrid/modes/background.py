@@ -6,7 +6,7 @@ the weights are largest, and are refitted by weighted EM (Hoogerheide, Opschoor 
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import softmax
@@ -17,7 +17,7 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Points
 from pymc_hybrid.modes.catalogue import N_POLISHING_STEPS
-from pymc_hybrid.modes.climbing import climb, measure_curvature, normal_at
+from pymc_hybrid.modes.climbing import climb_in, measure_curvature, normal_at
 from pymc_hybrid.modes.ellipsoid import Ellipsoid
 from pymc_hybrid.modes.mode import MAJOR_SHARE, MIN_SHARE, Mode, responsibility
 from pymc_hybrid.modes.search import Search
@@ -32,8 +32,12 @@ from pymc_hybrid.transport.proposal import Proposal
 N_ROUNDS, MAX_ADDED = 6, 16
 # Climbs in a round. So many cost about as much as its points.
 N_CLIMBS = 64
-# In mean weights. The first is worth a component, and the estimate would hardly meet the second.
-LARGE_WEIGHT, HIDDEN_WEIGHT = 20, 2000
+# A weight of so many times the mean is worth a component.
+LARGE_WEIGHT = 20
+# A place is hidden if one point there would outweigh this share of a round, since few then meet it.
+HIDDEN_SHARE = 0.25
+# A user who asks for more than the usual effort gets rounds of up to so many times the size.
+THOROUGH_EFFORT = 3
 # The background's share of the points, which bounds the weights at peaks that no round has met.
 DEFENSIVE_SHARE = 0.3
 
@@ -42,6 +46,11 @@ DEFENSIVE_SHARE = 0.3
 class Components:
     shapes: list[Ellipsoid]  # The background is the first.
     masses: Array
+    is_rugged: Array  # (d,)
+
+    def spans(self, shape: Ellipsoid) -> bool:
+        """Whether a shape covers so much of a rugged coordinate that it must hold many peaks."""
+        return bool((shape.widths > self.shapes[0].widths / 4)[self.is_rugged].any())
 
     @property
     def shares(self) -> Array:
@@ -67,8 +76,12 @@ class Components:
 
 
 def _heavy_tailed(shape: Ellipsoid) -> Map:
-    """Only points far beyond a component can show the ridge on which the next one belongs."""
-    return Composition([shape.chart, shape.affine, HeavyTails(1.2)])
+    """Only points far beyond a component can show the ridge on which the next one belongs.
+
+    The tails begin at half of an ellipsoid's usual distance, but not within 1.5 deviations.
+    """
+    tails = HeavyTails(max(0.7 * shape.dimension**0.4, 1.5))
+    return Composition([shape.chart, shape.affine, tails])
 
 
 def fit_background(search: Search, space: SearchSpace, n_points: int) -> Components | None:
@@ -94,7 +107,7 @@ def fit_background(search: Search, space: SearchSpace, n_points: int) -> Compone
     log_masses[: len(catalogue.modes) + 1] = log_mass, *(m.log_mass for m in catalogue.modes)
     masses = np.exp(np.minimum(log_masses - catalogue.log_mass, 0))
     rows = np.flatnonzero(masses > MIN_SHARE)
-    return Components([shapes[row] for row in rows], masses[rows])
+    return Components([shapes[row] for row in rows], masses[rows], catalogue.has_many_peaks)
 
 
 def cover_peaks(
@@ -107,10 +120,13 @@ def cover_peaks(
     """Adapt the components to their own weights. Return them, and the mass that they may lack."""
     pool, log_weight = Points.at(np.empty((0, space.dimension))), np.empty(0)
     budget = space.plain.budget.share(1 / 2, is_optional=True)
-    rounds = SearchSpace(space.plain.within(budget), space.torus)
-    effort, hidden = min(space.plain.usual_effort, rounds.plain.remaining), 0.0
-    proposals, n_points = [found.proposal(modes)], effort // (N_ROUNDS + 4)
-    with suppress(OutOfEvaluations):
+    plain, hidden = space.plain.within(budget), 0.0
+    is_usual = settings.follows_sampler and settings.mode_search == "auto"
+    effort = min(plain.usual_effort * (1 if is_usual else THOROUGH_EFFORT), plain.remaining)
+    # Each round leaves half as many evaluations again for its climbs and curvatures.
+    proposals, n_points = [found.proposal(modes)], int(effort / (1.5 * N_ROUNDS))
+    with plain.on_workers(for_search=True) as tolerant, suppress(OutOfEvaluations):
+        rounds = SearchSpace(tolerant, space.torus)
         for _ in range(N_ROUNDS):
             sample = ImportanceSampler(rounds.integrand, proposals[-1], n_points, rng).sample.head
             if not np.isfinite(own := sample.log_weight.ravel()).any():
@@ -119,7 +135,7 @@ def cover_peaks(
             log_mass = log_sum_exp(own) - np.log(len(own))
             # What the last two rounds brought to light stands for what is still hidden.
             before = points.log_density - proposals[-3:][0].log_density(points.position)
-            hidden = float(clipped(own) @ (before > log_mass + np.log(HIDDEN_WEIGHT)))
+            hidden = float(clipped(own) @ (before > log_mass + np.log(HIDDEN_SHARE * n_points)))
             # With such weights, half of the usual effort would meet the target.
             if not sample.relative_variance > effort / 2 * settings.target_mcse**2:
                 break
@@ -129,20 +145,19 @@ def cover_peaks(
             pool = pool.join(points.take(is_kept))
             log_weight = np.r_[log_weight, np.maximum(own[is_kept], level)]
             heaviest = points.position[np.argsort(-own)[:N_CLIMBS]]
-            found = _enlarged(rounds, found, pool, heaviest, log_mass)
+            # A heavy point may lie on the flank of a peak, which is then heavier still.
+            axes = found.shapes[0].axes
+            tops = climb_in(rounds, heaviest, axes, N_POLISHING_STEPS, n_points / 3)
+            places = pool.join(Points(tops.position, tops.log_density, None))
+            found = _enlarged(rounds, found, places, log_mass)
             found = _refitted(space, found, pool.position, log_weight)
             proposals.append(found.proposal(modes))
     return proposals[-1], hidden
 
 
-def _enlarged(
-    space: SearchSpace, found: Components, pool: Points, heaviest: Array, log_mass: float
-) -> Components:
+def _enlarged(space: SearchSpace, found: Components, pool: Points, log_mass: float) -> Components:
     """Add normals of the local curvature, each where the density most exceeds the mixture's."""
     shapes, masses = list(found.shapes), list(found.masses)
-    # A heavy point may lie on the flank of a peak, which is then heavier still.
-    tops = climb(space.evaluate, heaviest, shapes[0].axes, N_POLISHING_STEPS)
-    pool = pool.join(Points(tops.position, tops.log_density, None))
     log_q = log_sum_exp(terms := found.log_terms(pool.position), axis=0)
     for _ in range(MAX_ADDED):
         row = (pool.log_density - log_q).argmax()
@@ -154,7 +169,7 @@ def _enlarged(
         masses.append(MAJOR_SHARE)
         added = np.log(MAJOR_SHARE) + log_pullback(_heavy_tailed(shapes[-1]), pool.position)
         log_q = np.logaddexp(log_q, added)
-    return Components(shapes, np.array(masses))
+    return replace(found, shapes=shapes, masses=np.array(masses))
 
 
 def _refitted(
@@ -169,5 +184,5 @@ def _refitted(
             # A covariance needs several effective points for each dimension.
             if len(rows) and 1 / (own @ own) > 4 * space.dimension:
                 shapes[k] = Ellipsoid.fit(space.torus, position[rows], own)
-        found = Components(shapes, memberships @ clipped(log_weight) + MIN_SHARE)
+        found = replace(found, shapes=shapes, masses=memberships @ clipped(log_weight) + MIN_SHARE)
     return found

@@ -3,7 +3,6 @@
 All modes end in one mixture proposal, so one that is listed twice costs time but no accuracy.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -77,18 +76,6 @@ class Catalogue:
         is_high = point.log_density[0] > host.probes.log_density.min() - self.space.dimension / 2
         return bool(is_high) and not is_connected(self.space, host, point)
 
-    def climb(
-        self,
-        starts: Array,
-        axes: Array,
-        max_steps: int,
-        allowance: float = np.inf,
-        stop: Callable[[Points], Array] | None = None,
-    ) -> climbing.Climbs:
-        is_noisy = self.space.plain.is_reduced
-        step = climbing.NOISY_DIFFERENCE_STEP if is_noisy else climbing.DIFFERENCE_STEP
-        return climbing.climb(self.space.evaluate, starts, axes, max_steps, allowance, stop, step)
-
     def settle(self, cut: list[Mode]) -> None:
         """Give new draws to the visited modes that a circle's cut held back, and weigh them all."""
         for mode in cut:
@@ -105,7 +92,7 @@ class Catalogue:
             x for k, x in enumerate(stray.position) if self.stands_apart(stray.take(np.r_[k]))
         ]
         for start in starts:
-            top = self.climb(start[None], axes, N_POLISHING_STEPS)
+            top = climbing.climb_in(self.space, start[None], axes, N_POLISHING_STEPS)
             self.examine(top.position[0], top.log_density[0], axes)
 
     def homes(self) -> Array:
@@ -133,7 +120,7 @@ class Catalogue:
         for _ in range(3):
             axes = climbing.measure_curvature(self.space, start, value, axes)
             self.peaks.append(climbing.normal_at(self.space, start, axes))
-            top = self.climb(start[None], axes, N_POLISHING_STEPS)
+            top = climbing.climb_in(self.space, start[None], axes, N_POLISHING_STEPS)
             start, value = top.position[0], float(top.log_density[0])
             is_peak = bool(self.peaks[-1].squared_distance(start[None])[0] < 1)
             # Away from its peak, a curved ridge looks far narrower than it is.

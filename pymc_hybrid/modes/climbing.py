@@ -96,6 +96,19 @@ def climb(
     return Climbs(position, value, covariance, (n_small >= 2) & np.isfinite(value), was_stopped)
 
 
+def climb_in(
+    space: SearchSpace,
+    starts: Array,
+    axes: Array,
+    max_steps: int,
+    allowance: float = np.inf,
+    stop: Callable[[Points], Array] | None = None,
+) -> Climbs:
+    """Climb the integrand itself, with differences that suit its noise."""
+    step = NOISY_DIFFERENCE_STEP if space.plain.is_reduced else DIFFERENCE_STEP
+    return climb(space.evaluate, starts, axes, max_steps, allowance, stop, step)
+
+
 def _slopes(evaluate: Evaluate, points: Points, axes: Array, steps: Array) -> Array:
     if points.gradient is not None:
         slopes = points.gradient @ axes.T

@@ -10,7 +10,7 @@ from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.modes import starts
 from pymc_hybrid.modes.catalogue import LOG_VOLUME_MARGIN, MAX_MODES, Catalogue
-from pymc_hybrid.modes.climbing import Climbs, continuous_axes
+from pymc_hybrid.modes.climbing import Climbs, climb_in, continuous_axes
 from pymc_hybrid.modes.mode import MAJOR_SHARE, Mode, shares_of
 from pymc_hybrid.modes.scans import Scan, scan_lines
 from pymc_hybrid.modes.starts import PriorTable
@@ -176,7 +176,7 @@ class Search:
             axes, n_steps = continuous_axes(parent.shape, held), N_REFITTING_STEPS
             # Successive halving: the better quarter goes on, for twice as many steps.
             while len(position) > size.n_climbs and len(axes):
-                refitted = catalogue.climb(position, axes, n_steps)
+                refitted = climb_in(space, position, axes, n_steps)
                 best = np.argsort(-refitted.log_density)[: max(len(position) // 4, size.n_climbs)]
                 position, n_steps = refitted.position[best], 2 * n_steps
             self._climb_from(position[: 4 * size.n_climbs], size)
@@ -189,7 +189,7 @@ class Search:
                 return
             axes = continuous_axes(catalogue.modes[0].shape, space.plain.discrete)
             allowance = min(n_climbing or size.n_climbing, space.plain.remaining // 2)
-            climbs = catalogue.climb(position, axes, size.max_steps, allowance, catalogue.is_known)
+            climbs = climb_in(space, position, axes, size.max_steps, allowance, catalogue.is_known)
             self._examine(climbs, axes)
             ends = climbs.position[climbs.has_converged & ~climbs.was_stopped]
             position = space.relabel(ends, catalogue.rng)

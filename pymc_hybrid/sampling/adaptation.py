@@ -82,12 +82,7 @@ def _allow_for_failures(
     sampler: ImportanceSampler, fit: MixtureFit, pool: "_Pool", settings: Settings
 ) -> None:
     """Count the fitted mass at points with no value. Refits shun those, so the most seen stands."""
-    failures = sampler.failures
-    log_ratio = fit.proposal(0).log_density(failures) - sampler.proposal.log_density(failures)
-    shares = [
-        np.exp(log_ratio).sum() / sampler.sample.size,
-        *(s.missing_mass for s in pool.samplers),
-    ]
+    shares = [sampler.failed_share(fit.proposal(0)), *(s.missing_mass for s in pool.samplers)]
     sampler.missing_mass = max(shares)
     # Once half of the evaluations are spent, it is too late for another route.
     is_early = sampler.integrand.budget.remaining > sampler.integrand.budget.spent

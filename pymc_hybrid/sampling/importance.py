@@ -103,6 +103,11 @@ class ImportanceSampler:
                 break
             self.sample = self.sample.join(self.draw(min(self._batch, count - done)))
 
+    def failed_share(self, fitted: Proposal) -> float:
+        """Return the mass that a fit to the posterior has at points with no value."""
+        log_ratio = fitted.log_density(self.failures) - self.proposal.log_density(self.failures)
+        return float(np.exp(log_ratio).sum() / self.sample.size)
+
     def estimate(self) -> Integral:
         """Bridge within each leaf that has draws, which tempers its weights, and add all up."""
         log_weight, bridges = self.sample.log_weight.copy(), {}

@@ -38,6 +38,12 @@ class Proposal:
             np.repeat(np.arange(len(leaves)), [len(leaf.maps) for leaf in leaves]),
         )
 
+    def mixed_with(self, other: "Proposal", share: float) -> "Proposal":
+        """The mixture in which another proposal, with the same leaves, has this share."""
+        shares = np.r_[(1 - share) * self.shares, share * other.shares]
+        leaves = np.r_[self.leaves, other.leaves]
+        return Proposal(self.dimension, [*self.maps, *other.maps], shares, leaves)
+
     @property
     def n_uniforms(self) -> int:
         """The uniform numbers that make one point. A first may pick the component."""

@@ -85,3 +85,18 @@ def test_a_spike_in_the_prior_of_each_effect_is_not_lost():
         pm.Normal("y", pm.NormalMixture("x", [0.5, 0.5], [0, 0], widths, shape=3), 0.2, observed=y)
     truth = np.log(stats.norm.pdf(y[:, None], 0, np.hypot(widths, 0.2)).mean(axis=1)).sum()
     assert_right(run(pose(model, x=near(y, 0.2))), truth)
+
+
+@pytest.mark.slow
+def test_a_weak_frequency_among_many_intercepts():
+    rng = np.random.default_rng(1)
+    times = rng.uniform(0, 60, 60)
+    y = rng.normal(0.15 * np.sin(2 * np.pi * 0.23 * times))
+    with pm.Model() as model:
+        wave = 0.3 * pm.math.sin(2 * np.pi * pm.Uniform("frequency", 0, 1) * times)
+        pm.Normal("y", wave + pm.Normal("u", 0, 0.6, shape=60), 0.8, observed=y)
+    grid = np.linspace(0, 1, 10_001)[:, None]
+    values = stats.norm.logpdf(y, 0.3 * np.sin(2 * np.pi * grid * times)).sum(1)
+    estimate = run(pose(model, frequency=near(0.23, 0.001), u=near(np.zeros(60), 0.5)))
+    assert_right(estimate, logsumexp(values) - np.log(len(grid)), tolerance=0.015)
+    assert "latents-integrated" in codes(estimate)

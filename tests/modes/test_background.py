@@ -36,7 +36,7 @@ def covered(seed, max_evaluations):
     whole = Integrand.of(Target(case.problem(draws := case.sample(rng, 500))))
     torus = Torus(np.arange(0))
     wide = Mode.of(SearchSpace(whole, torus), draws)
-    start = Components([wide.shape], np.ones(1))
+    start = Components([wide.shape], np.ones(1), np.arange(3) == 0)
     space = SearchSpace(whole.within(budget := Budget(max_evaluations)), torus)
     with np.errstate(all="ignore"):
         proposal, _ = cover_peaks(space, [wide], start, Settings(), rng)

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_hybrid.core.settings import Settings
-from pymc_hybrid.core.target import Target
+from pymc_hybrid.core.target import Points, Target
 from pymc_hybrid.sampling.adaptation import adapt
 from pymc_hybrid.sampling.importance import ImportanceSampler
+from pymc_hybrid.sampling.integrand import Integrand
 from pymc_hybrid.sampling.subset_simulation import SubsetSimulation
 from pymc_hybrid.sampling.weighted import Control, clipped, heavy_tail, log_share_of, summarise
 from pymc_hybrid.transport.affine import Affine
@@ -102,3 +103,16 @@ def test_subset_simulation_reaches_a_far_tail_and_spreads_over_it():
     assert has_arrived
     assert points.mean(axis=0) == pytest.approx([stats.truncnorm.mean(6, np.inf), 0, 0], abs=0.12)
     assert points.std(axis=0) == pytest.approx([stats.truncnorm.std(6, np.inf), 1, 1], rel=0.15)
+
+
+def test_failures_count_by_the_fitted_mass_where_they_lie():
+    class FailingAboveOne(Integrand):
+        def _evaluate(self, position, gradient):
+            return Points(position, np.where(position[:, 0] > 1, np.nan, 0.0), None)
+
+    wide, fitted = (
+        Proposal.of(2, [Affine.of(np.zeros(2), np.full(2, sd), np.eye(2))]) for sd in (2.0, 1.0)
+    )
+    integrand = FailingAboveOne.of(make_integrand().target)
+    sampler = ImportanceSampler(integrand, wide, 4096, np.random.default_rng(0))
+    assert sampler.failed_share(fitted) == pytest.approx(stats.norm.sf(1), abs=0.005)
