@@ -302,8 +302,10 @@ def _extrapolate(funnel: Funnel, points: Points) -> float:
     assert points.gradient is not None
     log_scale = -funnel.rate / 2 * points.position[:, funnel.parent]
     inner, outer = np.quantile(log_scale, [INNER_SHARE, OUTER_SHARE])
-    power = -2 / funnel.rate * np.nanmean(points.gradient[log_scale <= outer, funnel.parent])
-    if not (power < MAX_OPEN_POWER and inner < outer):
+    slopes = -2 / funnel.rate * points.gradient[log_scale <= outer, funnel.parent]
+    if not ((power := np.nanmean(slopes)) < MAX_OPEN_POWER and inner < outer):
         return 0.0
-    share_between = -np.expm1(max(power, 1.0) * (inner - outer))
+    # The mean is noisy, and one that is too high by chance would hide the mass.
+    least = power - 2 * np.nanstd(slopes) / np.sqrt(len(np.unique(slopes)))
+    share_between = -np.expm1(max(least, 1.0) * (inner - outer))
     return float((OUTER_SHARE - INNER_SHARE) / share_between - OUTER_SHARE)

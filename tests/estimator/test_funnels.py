@@ -103,7 +103,14 @@ def test_draws_that_fill_the_neck_are_left_alone(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(9))
 def test_a_curved_neck_is_flagged_by_name(seed):
     result = solve(curved(hierarchy("normal", missed=0.15)), seed=seed, max_evaluations=20_000)
     assert "'x[0]'" in message(result, "funnel-out-of-reach")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_curved_neck_that_the_draws_fill_is_not_flagged(seed):
+    case = curved(hierarchy("normal", missed=0))
+    assert_right(solve(case, seed=seed, max_evaluations=20_000), case.log_evidence, tolerance=0.05)
