@@ -11,11 +11,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_hybrid.checks.state import Diagnosis, Fault, State
 from pymc_hybrid.core.finding import Finding
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.target import Points
+from pymc_hybrid.sampling.importance import ImportanceSampler
 from pymc_hybrid.sampling.integrand import Integrand
 from pymc_hybrid.sampling.rejuvenation import Seeds
 from pymc_hybrid.sampling.sample import keep_sound_gradients
@@ -49,6 +51,12 @@ MAX_MISSING_MASS = 0.01
 # Where the posterior is 600 times q, a few thousand points of q may all miss its mass. Five
 # standard deviations of the log ratio are added, for a q that is rough everywhere.
 UNREACHED_LOG_RATIO = 6.4
+# The transforms under which a coordinate's far tail is the log of a distance from a bound.
+LOGARITHMIC = ("log", "logodds")
+# So far beyond the draws, a prior's precision is 1e14 times theirs, and rounding swamps all else.
+COMPUTABLE_DEPTH = 16.0
+# A tail that seems not to fall at all has no sum, and this ratio is enough to flag it.
+MAX_TAIL_RATIO = 0.8
 
 
 class NeckShape(NamedTuple):
@@ -269,14 +277,49 @@ def _check_reached(
         missing[funnel.parent] = max(unreached, missing.get(funnel.parent, 0.0))
     for parent, total in missing.items():
         name = state.integrand.name(parent)
-        warning = Finding.warning(
-            "funnel-out-of-reach",
-            f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, perhaps by "
-            f"{np.log1p(total):.2f} or more. Write the effects that it scales in non-centred form, "
-            "or integrate them out.",
-        )
-        finding = warning if total > MAX_MISSING_MASS else None
-        yield Diagnosis(cause=f"leave out mass in '{name}'", missing_mass=total, finding=finding)
+        yield _left_out(name, total, ", or integrate them out")
+
+
+def check_rounded_necks(sampler: ImportanceSampler) -> Iterator[Diagnosis]:
+    """Find the mass of necks that are too narrow for floating point, on any route.
+
+    Once the data cannot tell a scale from zero, its posterior follows its prior. That is mostly a
+    power of the scale, so equal stretches of its log hold a geometric series of masses.
+    """
+    integrand, head = sampler.integrand, sampler.sample.head
+    problem, weights = integrand.problem, softmax(head.log_weight.ravel())
+    is_logarithmic = np.isin(problem.transforms, LOGARITHMIC)[integrand.columns]
+    for side, extreme in (-1, np.min), (1, np.max):
+        last = extreme(problem.draws, axis=(0, 1))[integrand.columns]
+        is_short = side * (extreme(head.points, axis=0) - last) < COMPUTABLE_DEPTH / 2
+        for k in np.flatnonzero(is_logarithmic & ~is_short):
+            depths = np.nan_to_num(side * (head.points[:, k] - last[k]))
+            if (missing := _tail_shortfall(depths, weights)) > 0:
+                remedy = ", or give it a prior with less mass so near its bound"
+                yield _left_out(integrand.name(k), missing, remedy)
+
+
+def _tail_shortfall(depths: Array, weights: Array) -> float:
+    """The mass that the series puts past the computable depth, less what was found there."""
+    edges = np.linspace(0, COMPUTABLE_DEPTH, 5)
+    _, *quarters, beyond = np.bincount(edges.searchsorted(depths), weights, len(edges) + 1)
+    # Mass that rises with the depth is no tail, but a mode that the draws missed.
+    if not max(quarters) < 2 * quarters[0]:
+        return 0.0
+    near, deep = sum(quarters[:2]), sum(quarters[2:])
+    ratio = min(deep / near, MAX_TAIL_RATIO)
+    return float(deep * ratio / (1 - ratio) - beyond)
+
+
+def _left_out(name: str, mass: float, other_remedy: str) -> Diagnosis:
+    warning = Finding.warning(
+        "funnel-out-of-reach",
+        f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, perhaps by "
+        f"{np.log1p(mass):.2f} or more. Write the effects that it scales in non-centred "
+        f"form{other_remedy}.",
+    )
+    finding = warning if mass > MAX_MISSING_MASS else None
+    return Diagnosis(cause=f"leave out mass in '{name}'", missing_mass=mass, finding=finding)
 
 
 def _weigh_neck(integrand: Integrand, points: Points, funnel: Funnel) -> tuple[Points, Array]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import softmax
 
+from pymc_hybrid.checks.funnels import check_rounded_necks
 from pymc_hybrid.checks.verdict import (
     MORE_EFFORT,
     describe_tail,
@@ -68,13 +69,15 @@ def judge(
     masses = np.bincount(sample.leaves.ravel(), shares, len(centres) + 1)
     by_leaf = [_judge_leaf(k, leaf, integral, sampler) for k, leaf in enumerate(leaves)]
     doubted = sum(m for m, f in zip(masses, by_leaf, strict=False) if any(x.is_warning for x in f))
-    findings = [*improper] + [
+    necks = list(check_rounded_necks(sampler))
+    findings = [*improper, *(each.finding for each in necks if each.finding)] + [
         each
         for mass, found in zip(masses, by_leaf, strict=False)
         for each in found
         if (doubted if each.is_warning else mass) > MAX_DOUBTED_SHARE
     ]
-    mcse = math.hypot(integral.mcse, doubted * (doubted <= MAX_DOUBTED_SHARE))
+    in_necks = math.log1p(sum(each.missing_mass for each in necks))
+    mcse = math.hypot(integral.mcse, doubted * (doubted <= MAX_DOUBTED_SHARE), in_necks)
     if not any(each.is_warning for each in findings):  # Or the error's size is no news.
         findings += judge_error(mcse, settings, MORE_EFFORT)
     findings += [*_judge_effort(integral, sampler, exploration, settings), *integrand.findings]

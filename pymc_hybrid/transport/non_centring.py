@@ -13,7 +13,7 @@ import numpy as np
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.target import Points
 
-# A neck narrower than exp(−20) of the funnel is lost to rounding, and holds no mass.
+# A neck narrower than exp(−20) of the funnel is lost to rounding.
 MAX_LOG_PRECISION = 40.0
 # What is this far below the largest of its kind is rounding, in single precision too.
 ROUNDING = 1e-4

@@ -16,8 +16,9 @@ from pymc_hybrid.core.problem import Array
 # Takes (m,) rows of θ and (coordinate, m, node, group) values to (m, node, group) log densities.
 GroupDensity = Callable[[Array, Array], Array]
 
-# Enough to cross 60 standard deviations, or to change a scale a millionfold.
-MAX_STEPS = 16
+# A fit that has not settled by the first number circles its peak, and need only come near it. The
+# second is enough to follow a scale down to rounding.
+USUAL_STEPS, MAX_STEPS = 16, 48
 # In standard deviations: a step may be this long, and one this short needs no other after it.
 LONGEST_STEP, LAST_STEP = 4.0, 1.5
 # A scale may grow by this factor in one step, and one that changes by less than that is settled.
@@ -114,38 +115,42 @@ def integrate_quadratic(density: GroupDensity, rows: Array, start: Normals) -> A
 
 
 def fit_normals(density: GroupDensity, rows: Array, start: Normals) -> Normals:
-    """Match each density's slope and curvature, as seen over one standard deviation."""
+    """Match each density's slope and curvature, as seen over one standard deviation.
+
+    A mean is NaN if it never came near a peak, since a rule there would silently miss the mass.
+    """
     size = len(start.mean)
     identity = np.eye(size)[:, :, None, None]
     fitted = Normals(start.mean.copy(), start.root.copy())
     last_mean, last_top = start.mean.copy(), np.full(start.mean.shape[1:], -np.inf)
-    active = np.arange(len(rows))
-    for _ in range(MAX_STEPS):
+    active, is_done = np.arange(len(rows)), np.zeros(last_top.shape, bool)
+    for count in range(MAX_STEPS):
         current = fitted.take(active)
         values = density(rows[active], current.place(_stencil(size)))
         step, root = _newton(values, size, LARGEST_GROWTH**-2)
-        step *= np.minimum(LONGEST_STEP / np.sqrt((step**2).sum(axis=0)), 1)
+        length = np.sqrt((step**2).sum(axis=0))
+        is_far, has_step = length > LONGEST_STEP, np.isfinite(length)
+        step = np.where(has_step, step / np.maximum(length / LONGEST_STEP, 1), 0)
 
-        # Beside a wall or a cliff, where a scale would shrink as in three steps, look
-        # more closely before moving.
-        has_no_step = ~np.isfinite(step).all(axis=0) | (
-            root.diagonal().min(axis=-1) < LARGEST_GROWTH**-3
-        )
+        # Beside a wall or a cliff, where a scale would shrink as in three steps, look more closely.
+        is_steep = ~has_step | (root.diagonal().min(axis=-1) < LARGEST_GROWTH**-3)
         is_zero = np.isneginf(values).all(axis=1) & np.isneginf(last_top[active])
-        root = np.where(has_no_step, identity * np.where(is_zero, 1, 0.1), root)
-        step = np.where(has_no_step, 0, step)
+        root = np.where(is_steep, identity * np.where(is_zero, 1, 0.1), root)
+        # Far from the peak, a scale that shrank would shorten every later step.
+        root = np.where(is_far & has_step, identity * LARGEST_GROWTH, root)
         overshot = values[:, 0] < last_top[active] - size
-        moved = _moved(current, step, np.where(overshot, identity, root))
-        fitted.mean[:, active] = np.where(
-            overshot, (current.mean + last_mean[:, active]) / 2, moved.mean
-        )
-        fitted.root[:, :, active] = moved.root
+        halfway = Normals((current.mean + last_mean[:, active]) / 2, current.root)
+        moved = current.where(is_done[active], halfway.where(overshot, _moved(current, step, root)))
+        fitted.mean[:, active], fitted.root[:, :, active] = moved
         last_mean[:, active] = np.where(overshot, last_mean[:, active], current.mean)
         last_top[active] = np.where(overshot, last_top[active], values[:, 0])
 
-        growth = np.abs(np.log(root.diagonal())).max(axis=-1)
-        unsettled = (np.abs(step).max(axis=0) > LAST_STEP) | (growth > np.log(LAST_GROWTH))
-        active = active[(unsettled | overshot).any(axis=1)]
+        growth = np.exp(np.abs(np.log(root.diagonal())).max(axis=-1))
+        if count >= USUAL_STEPS - 1:
+            is_done[active] |= ~overshot & (growth < LAST_GROWTH**2)
+        is_settled = (np.abs(step).max(axis=0) <= LAST_STEP) & (growth <= LAST_GROWTH) & ~overshot
+        active = active[~(is_settled | is_done[active]).all(axis=1)]
         if not len(active):
             break
+    fitted.mean[:, active] = np.where(is_done[active], fitted.mean[:, active], np.nan)
     return fitted

@@ -40,9 +40,10 @@ class LatticeRule:
     def integrate(
         self, density: GroupDensity, rows: Array, normals: Normals, noise: Noise
     ) -> Array:
-        """Return the (θ, group) logs of unbiased estimates."""
+        """Return the (θ, group) logs of unbiased estimates, or NaN where there is no normal."""
         log_weights = self.weigh(density, rows, normals, noise)[1]
-        return log_sum_exp(log_weights, axis=1) + self._log_cell(normals)
+        found = log_sum_exp(log_weights, axis=1) + self._log_cell(normals)
+        return np.where(np.isnan(normals.mean[0]), np.nan, found)
 
     def weigh(
         self, density: GroupDensity, rows: Array, normals: Normals, noise: Noise
