@@ -87,7 +87,9 @@ def _allow_for_failures(
     # Once half of the evaluations are spent, it is too late for another route.
     is_early = sampler.integrand.budget.remaining > sampler.integrand.budget.spent
     is_zero = not np.isfinite(sampler.sample.log_weight).any()
-    if is_zero or (is_early and max(shares) > settings.negligible_mass):
+    # Nor would one that rests on the draws see the mass beyond them, as in a funnel's neck.
+    is_among_draws = pool.spans(sampler.failures).any()
+    if is_zero or (is_early and is_among_draws and max(shares) > settings.negligible_mass):
         raise Unsuitable("the integrand has no value where the posterior has mass")
 
 
@@ -103,6 +105,11 @@ class _Pool:
         self.samplers: list[ImportanceSampler] = []
         self.points, self.log_density = np.empty((0, dimension)), np.empty(0)
         self.log_weight = np.empty(0)
+
+    def spans(self, points: Array) -> Array:
+        """Whether each point lies within the draws' range in every coordinate."""
+        lowest, highest = self._draws.min(axis=0), self._draws.max(axis=0)
+        return np.asarray(((lowest <= points) & (points <= highest)).all(axis=1))
 
     def add(self, sampler: ImportanceSampler, covers: bool) -> None:
         self.samplers.append(sampler)

@@ -4,6 +4,7 @@ The arrays are (coordinate, θ, group), so that the short loops over coordinates
 the long ones NumPy's.
 """
 
+from collections import deque
 from collections.abc import Callable
 from functools import cache
 from itertools import combinations
@@ -16,9 +17,14 @@ from pymc_hybrid.core.problem import Array
 # Takes (m,) rows of θ and (coordinate, m, node, group) values to (m, node, group) log densities.
 GroupDensity = Callable[[Array, Array], Array]
 
-# A fit that has not settled by the first number circles its peak, and need only come near it. The
-# second is enough to follow a scale down to rounding.
-USUAL_STEPS, MAX_STEPS = 16, 48
+# Enough to follow a scale down to rounding.
+MAX_STEPS = 48
+# A fit that has hardly risen in so many steps circles its peak, and need not settle.
+N_IDLE_STEPS = 8
+# A beta or gamma density that is so much narrower than its draws is a difference of huge terms.
+DOUBTFUL_NARROWING = 1e-5
+# In standard deviations. Over so short a step, rounding of 1e-4 nats doubles a curvature.
+FINE_STEP = 0.01
 # In standard deviations: a step may be this long, and one this short needs no other after it.
 LONGEST_STEP, LAST_STEP = 4.0, 1.5
 # A scale may grow by this factor in one step, and one that changes by less than that is settled.
@@ -117,14 +123,15 @@ def integrate_quadratic(density: GroupDensity, rows: Array, start: Normals) -> A
 def fit_normals(density: GroupDensity, rows: Array, start: Normals) -> Normals:
     """Match each density's slope and curvature, as seen over one standard deviation.
 
-    A mean is NaN if it never came near a peak, since a rule there would silently miss the mass.
+    A mean is NaN where there is no peak to be trusted, since a rule there would err in silence.
     """
     size = len(start.mean)
     identity = np.eye(size)[:, :, None, None]
     fitted = Normals(start.mean.copy(), start.root.copy())
     last_mean, last_top = start.mean.copy(), np.full(start.mean.shape[1:], -np.inf)
     active, is_done = np.arange(len(rows)), np.zeros(last_top.shape, bool)
-    for count in range(MAX_STEPS):
+    tops = deque([last_top.copy()], maxlen=N_IDLE_STEPS)
+    for _ in range(MAX_STEPS):
         current = fitted.take(active)
         values = density(rows[active], current.place(_stencil(size)))
         step, root = _newton(values, size, LARGEST_GROWTH**-2)
@@ -146,11 +153,26 @@ def fit_normals(density: GroupDensity, rows: Array, start: Normals) -> Normals:
         last_top[active] = np.where(overshot, last_top[active], values[:, 0])
 
         growth = np.exp(np.abs(np.log(root.diagonal())).max(axis=-1))
-        if count >= USUAL_STEPS - 1:
-            is_done[active] |= ~overshot & (growth < LAST_GROWTH**2)
+        is_idle = last_top[active] - tops[0][active] < size
+        is_done[active] |= is_idle & ~overshot & (growth < LAST_GROWTH**2)
+        tops.append(last_top.copy())
         is_settled = (np.abs(step).max(axis=0) <= LAST_STEP) & (growth <= LAST_GROWTH) & ~overshot
-        active = active[~(is_settled | is_done[active]).all(axis=1)]
+        tried, active = active, active[~(is_settled | is_done[active]).all(axis=1)]
         if not len(active):
             break
-    fitted.mean[:, active] = np.where(is_done[active], fitted.mean[:, active], np.nan)
+    else:
+        is_lost = ~is_settled & ~is_done[tried] & (is_steep | ~is_idle)
+        fitted.mean[:, tried] = np.where(is_lost, np.nan, fitted.mean[:, tried])
+    is_narrow = (fitted.root.diagonal() < DOUBTFUL_NARROWING * start.root.diagonal()).any(axis=-1)
+    if len(deep := np.flatnonzero(is_narrow.any(axis=1))):
+        is_sound = ~is_narrow[deep] | _is_smooth(density, rows[deep], fitted.take(deep))
+        fitted.mean[:, deep] = np.where(is_sound, fitted.mean[:, deep], np.nan)
     return fitted
+
+
+def _is_smooth(density: GroupDensity, rows: Array, normals: Normals) -> Array:
+    """Whether a far finer stencil shows about the same curvature, and not rounding."""
+    size = len(normals.mean)
+    values = density(rows, normals.place(FINE_STEP * _stencil(size)))
+    change = np.abs(np.log(FINE_STEP * _newton(values, size, 0.0)[1].diagonal()))
+    return np.asarray(change.max(axis=-1) < np.log(LAST_GROWTH))
