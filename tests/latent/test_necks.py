@@ -39,6 +39,19 @@ def test_a_peak_of_any_width_is_integrated_or_fails_aloud(family, log_width):
     assert log_width < -6 or np.isfinite(found).all()
 
 
+def test_a_fit_that_circles_a_shoulder_has_not_failed():
+    y, rows = np.linspace(-4, 4, 2000), np.arange(1)
+
+    def density(rows, values):
+        return stats.cauchy.logpdf(values[0], 0, 0.3) + stats.norm.logpdf(y, values[0])
+
+    with np.errstate(all="ignore"):
+        start = Normals(0.15 * y[None, None], np.ones((1, 1, 1, len(y))))
+        normals = fit_normals(density, rows, start)
+    found = LatticeRule(43, 2.8).integrate(density, rows, normals, Noise(np.random.default_rng(0)))
+    assert np.abs(found - np.log(special.voigt_profile(y, 1, 0.3))).mean() < 0.01
+
+
 def test_a_density_that_is_mostly_rounding_fails():
     def log_density(x):
         return stats.gamma.logpdf(np.exp(x), 1e15, scale=1e-15) + x

@@ -155,7 +155,7 @@ def fit_normals(density: GroupDensity, rows: Array, start: Normals) -> Normals:
         growth = np.exp(np.abs(np.log(root.diagonal())).max(axis=-1))
         is_idle = last_top[active] - tops[0][active] < size
         is_done[active] |= is_idle & ~overshot & (growth < LAST_GROWTH**2)
-        tops.append(last_top.copy())
+        tops.append(np.maximum(tops[-1], last_top))
         is_settled = (np.abs(step).max(axis=0) <= LAST_STEP) & (growth <= LAST_GROWTH) & ~overshot
         tried, active = active, active[~(is_settled | is_done[active]).all(axis=1)]
         if not len(active):
