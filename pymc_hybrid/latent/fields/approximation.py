@@ -22,6 +22,12 @@ MAX_ROUNDS = 25
 # Sites that are all updated at once can overshoot together, so late rounds go half the way.
 N_FULL_ROUNDS = 6
 N_NODES = 9
+# A spike lies within half a spacing of the best node, and the next round's nodes must span that.
+LEAST_VARIANCE = 0.1
+# A fit that still adds so much variance to the log weights is two standard deviations off.
+LOST_MISFIT = 4.0
+# In a site's widths. From so far away, rounding moves its predictor by 1e-4 of a width.
+FARTHEST_ORIGIN = 1e12
 # A large sparse field's variances come from this many draws. They only shape the proposal.
 N_VARIANCE_DRAWS = 48
 # In one round a site's fit moves by at most this many times the predictor's spread over the draws.
@@ -66,6 +72,12 @@ class Approximation:
         values = self.sites(centre + deviations)
         values -= deviations * (slope - 0.5 * curvature * deviations)
         return np.where(values < np.inf, values, -np.inf)
+
+    def tilted(self, sd: Array, deviations: Array) -> Array:
+        """Each predictor's log density under its true site, and the Gaussian for all others."""
+        # Variances that were sampled must not make the cavity improper.
+        precision = np.maximum(sd**-2, 1.001 * self.site_fits.curvature)
+        return self.residuals(deviations) - precision[:, None] * deviations**2 / 2
 
 
 class Approximator:
@@ -123,7 +135,7 @@ class Approximator:
             )
             return cholesky, shift, other_origin[active] + part.times(shift)[..., 0]
 
-        active = rows
+        active, is_lost = rows, np.zeros(len(rows), bool)
         for n_rounds in range(MAX_ROUNDS if other_origin.size else 0):
             cholesky, _, mean = solve(active)
             sd = self.standard_deviations(cholesky, design.take(active))
@@ -138,6 +150,7 @@ class Approximator:
             # The variance that the old fits' misfit would have added to the log weights.
             misfit = (change[0] * sd) ** 2 + (change[1] * sd**2) ** 2 / 2
             is_far = (new.centre != mean) & np.isfinite(mean)
+            is_lost[active] = (is_far | (misfit > LOST_MISFIT)).any(axis=1)
             active = active[self._is_rough(misfit) | is_far.any(axis=1)]
             if not len(active):
                 break
@@ -149,6 +162,9 @@ class Approximator:
         volume = shift.shape[1] / 2 * np.log(2 * np.pi) - cholesky.log_determinant
         # Where θ itself is invalid, the density is zero and nothing has failed.
         is_valid = (quadratic_given.offset > -np.inf) & np.isfinite(origin).all(axis=1)
+        sharpness = np.sqrt(np.maximum(site_fits.curvature, self._start.curvature))
+        is_lost |= (sharpness * np.abs(other_origin) > FARTHEST_ORIGIN).any(axis=1)
+        top[is_lost] = np.nan  # No correction could make up for such a fit.
         log_gaussian = np.where(is_valid, quadratic_given.offset + top + volume, -np.inf)
         site_fits = SiteFits(mean, site_fits.slope_at(mean), site_fits.curvature)
         return Approximation(
@@ -196,22 +212,25 @@ def _propagate(
     deviations = nodes[:, None] * sd[:, None]
     values = sites(centre[:, None] + deviations)
     middle = N_NODES // 2
-    local = _quadratic_through(
-        values[:, middle - 1 : middle + 2], centre, nodes[middle + 1] * sd, 0.0
+    local, *wider = (
+        _quadratic_through(values[:, middle - k :: k][:, :3], centre, nodes[middle + k] * sd, 0.0)
+        for k in (1, 2, 4)
     )
+    is_parabola = np.ptp([fit.curvature for fit in (local, *wider)], axis=0) < local.curvature / 3
 
     slope = old.slope_at(centre)
     values -= deviations * (slope[:, None] - 0.5 * old.curvature[:, None] * deviations)
-    tilt = np.exp(values - values[:, middle, None])
+    tilt = np.exp(values - values.max(axis=1, keepdims=True))
     mass, first, second = (
         np.array([weights, weights * nodes, weights * nodes**2]) @ tilt
     ).swapaxes(0, 1)
     shift = first / mass
-    variance = second / mass - shift**2
+    variance = np.maximum(second / mass - shift**2, LEAST_VARIANCE)
     curvature = np.maximum(old.curvature + (1 / variance - 1) / sd**2, 0)
     slope = slope + shift / sd * (1 + (curvature - old.curvature) * sd**2)
     # The nodes resolve the tilted density only if it is not far from the Gaussian.
-    is_near = (centre == mean) & (np.abs(shift) < 1.5) & (variance > 0.3) & (variance < 3)
-    return SiteFits(
-        centre, np.where(is_near, slope, local.slope), np.where(is_near, curvature, local.curvature)
-    )
+    is_near = (np.abs(shift) < 1.5) & (variance > 0.3) & (variance < 3)
+    # Newton's step would lose a spike, such as a Laplace prior at a small scale: close in on it.
+    is_spike = ~is_parabola & (np.abs(shift) < nodes[-2] + 0.1)
+    is_matched = (centre == mean) & (is_near | is_spike)
+    return SiteFits(centre, *np.where(is_matched, [slope, curvature], local[1:]))

@@ -22,8 +22,10 @@ MAX_OPERATIONS, MAX_OPERATIONS_PER_SITE, MAX_OPERATIONS_ONCE = 6e7, 3e4, 3e11
 SECONDS_PER_OPERATION, USUAL_ROUNDS = 3e-10, 4
 # A few draws give the predictors' spread, and fewer tune the correction.
 N_START_DRAWS, N_TUNING_DRAWS = 32, 8
-# A draw so many standard deviations out is in a mode or a tail that the Gaussian does not cover.
+# A draw that is as unlikely as one so many standard deviations out is in a mode of its own.
 FARTHEST_DRAW = 8.0
+# A predictor that is constant may still differ by this much between two ways of computing it.
+ROUNDING = 1e-10
 # The angles of the moves that turn a draw of the Gaussian into one of the field. A right angle is
 # a fresh draw, and the small ones serve a long chain, at which few fresh draws are accepted.
 MOVES = (np.pi / 2, 0.6, 0.2) * 6
@@ -107,35 +109,37 @@ class GaussianField:
             return corrections.NoResidual()
         points = pilot.extremes(self._field.latent, n_elements)
         fitted = self._approximate(points)
-        sd = self._approximator.standard_deviations(fitted.cholesky, fitted.design)
-        deviations = (
-            self._predictors(points)[:, 0, ~self._field.quadratic] - fitted.site_fits.centre
-        )
-        if (np.abs(deviations) > FARTHEST_DRAW * sd + 1e-9).any():
+        sd, centre = self._spread(fitted) + ROUNDING, fitted.site_fits.centre
+        deviations = self._predictors(points)[:, 0, ~self._field.quadratic] - centre
+        deviations = deviations.reshape(len(sd), -1, sd.shape[1])  # Without θ, all share one fit.
+        falls = fitted.tilted(sd, 0 * deviations[:, :1]) - fitted.tilted(sd, deviations)
+        if (falls > FARTHEST_DRAW**2 / 2).any():
             raise Unsuitable("the draws lie outside the field's Gaussian approximation")
         self._require_one_mode(pilot)
-        fitted = self._approximate(pilot.draws[:N_TUNING_DRAWS])
-        forward_pass = None if places is None else corrections.tune_forward_pass(fitted, places)
-        return forward_pass or corrections.tune_sampling(fitted, pilot, is_fixed=self._is_fixed)
+        points = pilot.draws[:N_TUNING_DRAWS].copy()
+        if places is not None and not self._is_fixed:  # A rule errs most at the edge of the draws.
+            hyper = np.setdiff1d(range(points.shape[1]), self._field.latent)
+            points[:2] = pilot.extremes(hyper, n_elements)[-2:]
+        sd = self._spread(fitted := self._approximate(points))
+        forward_pass = None if places is None else corrections.tune_forward_pass(fitted, sd, places)
+        return forward_pass or corrections.tune_sampling(fitted, sd, pilot, is_fixed=self._is_fixed)
 
     def _require_one_mode(self, pilot: Pilot) -> None:
-        """Test each predictor's tilted density: its true site, and the Gaussian for all others."""
         fitted = self._approximator.first
-        sd, centre = (
-            self._approximator.standard_deviations(fitted.cholesky, fitted.design),
-            fitted.site_fits.centre,
-        )
-        # Variances that were sampled must not make the cavity improper.
-        precision = np.maximum(np.maximum(sd, 1e-100) ** -2, 1.001 * fitted.site_fits.curvature)
+        sd = self._spread(fitted)
 
         def tilted(rows: Array, deviations: Array) -> Array:
-            return fitted.residuals(deviations[0]) - precision[:, None] * deviations[0] ** 2 / 2
+            return fitted.tilted(sd, deviations[0])
 
         latents = pilot.scattered(N_PRIOR_NODES)[None, :, self._field.latent]
         of_prior = self._field.predictors(pilot.draws[:1]).function(np.arange(1), latents)
-        of_prior = of_prior[..., ~self._field.quadratic] - centre
-        if other_peaks(tilted, Normals(0 * sd[None], precision[None, None] ** -0.5), of_prior):
+        of_prior = of_prior[..., ~self._field.quadratic] - fitted.site_fits.centre
+        if other_peaks(tilted, Normals(0 * sd[None], sd[None, None]), of_prior):
             raise SeveralPeaks
+
+    def _spread(self, fitted: Approximation) -> Array:
+        sd = self._approximator.standard_deviations(fitted.cholesky, fitted.design)
+        return np.maximum(sd, 1e-100)  # A predictor need not read the field at all.
 
 
 def verify(field: Field, designer: Designer, points: Array, pilot: Pilot) -> Design:

@@ -1,4 +1,4 @@
-"""A proposal for a field that follows each site's skew.
+"""A proposal for a field that follows each site's skew and tails.
 
 The Gaussian's predictors are drawn one after another, each as what the earlier ones predict plus an
 innovation. Here each innovation is instead drawn under its own true site, through a table of that
@@ -6,17 +6,19 @@ conditional's quantiles: a triangular transport (Knothe, 1957; Rosenblatt, 1952)
 residual that the earlier predictors explain is then left to the importance weights.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtri
 
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.latent.fields.approximation import Approximation
 
-# Grids in standard deviations: of a predictor, of its predicted part, of the innovation under the
-# site, and of the normal number that becomes the innovation. They only shape the proposal.
-PREDICTOR_GRID = np.linspace(-8, 8, 97)
+# Grids in standard deviations, which only shape the proposal. That of a predictor and of its
+# innovation is fine near 0 and reaches 800, for tails as heavy as Student's.
+WIDE_GRID = np.sinh(np.sinh(np.linspace(-2.7, 2.7, 91)))
+# That of a predictor's predicted part, and of the normal number that becomes the innovation.
 PREDICTED_GRID = np.linspace(-3.5, 3.5, 8)
-INNOVATION_GRID = np.linspace(-7, 7, 81)
 NORMAL_GRID = np.linspace(-4.5, 4.5, 61)
 # The earlier predictors act on this many later ones in one matrix product.
 BLOCK = 48
@@ -35,10 +37,12 @@ class SkewedProposal:
         self._sd, self._approximation = sd, approximation
         own = self._factor.diagonal(0, 1, 2)
         self._predicted_sd = np.sqrt(np.maximum(1 - own**2, 1e-12))
-        residuals = approximation.residuals(PREDICTOR_GRID[:, None] * sd[:, None]).mT
-        residuals = np.maximum(residuals - residuals[..., len(PREDICTOR_GRID) // 2, None], -50)
+        residuals = approximation.residuals(WIDE_GRID[:, None] * sd[:, None]).mT
+        residuals = np.maximum(residuals - residuals[..., len(WIDE_GRID) // 2, None], -1e9)
+        curvature = approximation.site_fits.curvature * sd**2
+        tabulate = partial(_quantiles, residuals, curvature[..., None], own[..., None])
         self._quantiles = np.stack(
-            [_quantiles(residuals, own, score * self._predicted_sd) for score in PREDICTED_GRID], 2
+            [tabulate(score * self._predicted_sd[..., None]) for score in PREDICTED_GRID], 2
         )
 
     def log_weights(self, normal: Array) -> Array:
@@ -92,18 +96,22 @@ def _locate(values: Array, grid: Array) -> tuple[Array, Array]:
     return cell, position - cell
 
 
-def _quantiles(residuals: Array, own: Array, predicted: Array) -> Array:
+def _quantiles(residuals: Array, curvature: Array, own: Array, predicted: Array) -> Array:
     """The (θ, site, normal) quantiles of the innovation, given what is predicted of each site."""
-    cell, along = _locate(predicted[..., None] + own[..., None] * INNOVATION_GRID, PREDICTOR_GRID)
-    left, right = (np.take_along_axis(residuals, index, axis=2) for index in (cell, cell + 1))
-    log_density = left + along.clip(0, 1) * (right - left) - INNOVATION_GRID**2 / 2
+    predictors = predicted + own * WIDE_GRID
+    cell, along = _locate(*(np.arcsinh(np.arcsinh(x)) for x in (predictors, WIDE_GRID)))
+    # Far out a residual is mostly its fit's parabola, which must not be interpolated.
+    sites = residuals - curvature * WIDE_GRID**2 / 2
+    left, right = (np.take_along_axis(sites, index, axis=2) for index in (cell, cell + 1))
+    log_density = left + along.clip(0, 1) * (right - left) + np.log(np.gradient(WIDE_GRID))
+    log_density += (curvature * predictors**2 - WIDE_GRID**2) / 2
     # The floor keeps the quantiles strictly increasing, so that the transport can be inverted.
     density = np.exp(np.maximum(log_density - log_density.max(axis=2, keepdims=True), -25))
     shares = (density.cumsum(axis=2) - density / 2) / density.sum(axis=2, keepdims=True)
     # One interpolation serves all the rows, once they are laid end to end.
-    offsets = 32.0 * np.arange(own.size).reshape(*own.shape, 1)
+    offsets = 32.0 * np.arange(own.size).reshape(own.shape)
     scores = np.nan_to_num(ndtri(shares))
-    innovations = np.broadcast_to(INNOVATION_GRID, scores.shape)
+    innovations = np.broadcast_to(WIDE_GRID, scores.shape)
     scores[..., 0] = np.minimum(scores[..., 0], NORMAL_GRID[0])
     scores[..., -1] = np.maximum(scores[..., -1], NORMAL_GRID[-1])
     return np.interp(NORMAL_GRID + offsets, (scores + offsets).ravel(), innovations.ravel())
