@@ -82,14 +82,14 @@ def _allow_for_failures(
     sampler: ImportanceSampler, fit: MixtureFit, pool: "_Pool", settings: Settings
 ) -> None:
     """Count the fitted mass at points with no value. Refits shun those, so the most seen stands."""
-    shares = [sampler.failed_share(fit.proposal(0)), *(s.missing_mass for s in pool.samplers)]
-    sampler.missing_mass = max(shares)
+    share = sampler.failed_share(fit.proposal(0))
+    sampler.missing_mass = max([share, *(each.missing_mass for each in pool.samplers)])
     # Once half of the evaluations are spent, it is too late for another route.
     is_early = sampler.integrand.budget.remaining > sampler.integrand.budget.spent
     is_zero = not np.isfinite(sampler.sample.log_weight).any()
     # Nor would one that rests on the draws see the mass beyond them, as in a funnel's neck.
     is_among_draws = pool.spans(sampler.failures).any()
-    if is_zero or (is_early and is_among_draws and max(shares) > settings.negligible_mass):
+    if is_zero or (is_early and is_among_draws and share > settings.negligible_mass):
         raise Unsuitable("the integrand has no value where the posterior has mass")
 
 

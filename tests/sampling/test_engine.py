@@ -12,7 +12,7 @@ from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Points, Target
 from pymc_hybrid.sampling.adaptation import adapt
 from pymc_hybrid.sampling.importance import ImportanceSampler
-from pymc_hybrid.sampling.integrand import Integrand
+from pymc_hybrid.sampling.integrand import Integrand, Unsuitable
 from pymc_hybrid.sampling.subset_simulation import SubsetSimulation
 from pymc_hybrid.sampling.weighted import Control, clipped, heavy_tail, log_share_of, summarise
 from pymc_hybrid.transport.affine import Affine
@@ -93,6 +93,31 @@ def test_adaptation_needs_no_true_draws():
     rng, integrand = np.random.default_rng(0), make_integrand(gradient=False)
     integral = adapt(integrand, rng.normal(0, 2, (1, 400, 2)), Settings(), rng).run(Settings())
     assert abs(integral.log_value - LOG_EVIDENCE) < 4 * integral.mcse <= 0.02
+
+
+def adapt_to_normal_that_fails(low, high):
+    """The draws stop at −1.5, and the integrand has no value between two bounds."""
+
+    class Failing(Integrand):
+        def _evaluate(self, position, gradient):
+            fails = (low < position[:, 0]) & (position[:, 0] < high)
+            return Points(position, np.where(fails, np.nan, -(position**2).sum(axis=1) / 2), None)
+
+    rng = np.random.default_rng(0)
+    draws = stats.truncnorm.rvs([-1.5, -9], 9, size=(1, 1000, 2), random_state=rng)
+    integrand = Failing.of(make_integrand(max_evaluations=100_000).target)
+    return adapt(integrand, draws, Settings(), rng)
+
+
+def test_failures_among_the_draws_call_for_another_route():
+    with pytest.raises(Unsuitable, match="no value"):
+        adapt_to_normal_that_fails(0, 0.5)
+
+
+def test_failures_beyond_the_draws_count_as_missing_mass():
+    """No route that rests on the draws would see that mass either."""
+    sampler = adapt_to_normal_that_fails(-np.inf, -1.6)
+    assert Settings.negligible_mass < sampler.missing_mass < stats.norm.cdf(-1.6)
 
 
 def test_subset_simulation_reaches_a_far_tail_and_spreads_over_it():

@@ -163,16 +163,18 @@ def fit_normals(density: GroupDensity, rows: Array, start: Normals) -> Normals:
     else:
         is_lost = ~is_settled & ~is_done[tried] & (is_steep | ~is_idle)
         fitted.mean[:, tried] = np.where(is_lost, np.nan, fitted.mean[:, tried])
+    return _unless_rounding(density, rows, start, fitted)
+
+
+def _unless_rounding(
+    density: GroupDensity, rows: Array, start: Normals, fitted: Normals
+) -> Normals:
+    """Keep a very narrow fit only if a far finer stencil shows about the same curvature."""
+    size, mean = len(start.mean), fitted.mean.copy()
     is_narrow = (fitted.root.diagonal() < DOUBTFUL_NARROWING * start.root.diagonal()).any(axis=-1)
     if len(deep := np.flatnonzero(is_narrow.any(axis=1))):
-        is_sound = ~is_narrow[deep] | _is_smooth(density, rows[deep], fitted.take(deep))
-        fitted.mean[:, deep] = np.where(is_sound, fitted.mean[:, deep], np.nan)
-    return fitted
-
-
-def _is_smooth(density: GroupDensity, rows: Array, normals: Normals) -> Array:
-    """Whether a far finer stencil shows about the same curvature, and not rounding."""
-    size = len(normals.mean)
-    values = density(rows, normals.place(FINE_STEP * _stencil(size)))
-    change = np.abs(np.log(FINE_STEP * _newton(values, size, 0.0)[1].diagonal()))
-    return np.asarray(change.max(axis=-1) < np.log(LAST_GROWTH))
+        values = density(rows[deep], fitted.take(deep).place(FINE_STEP * _stencil(size)))
+        change = np.abs(np.log(FINE_STEP * _newton(values, size, 0.0)[1].diagonal()))
+        is_sound = ~is_narrow[deep] | (change.max(axis=-1) < np.log(LAST_GROWTH))
+        mean[:, deep] = np.where(is_sound, mean[:, deep], np.nan)
+    return Normals(mean, fitted.root)
