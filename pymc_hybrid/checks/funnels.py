@@ -36,6 +36,8 @@ MIN_LOG_SCALE_RANGE = 0.7
 MAX_COLUMNS = 500
 # A true identity leaves less than this share unexplained, and a false one ten times more.
 TOLERANCE = 0.01
+# An effect moves the gradients of its mean and scale alone, and so in fewer directions than this.
+MIN_DIRECTIONS = 2.5
 # A candidate costs a few hundred evaluations, so stop after this many in a row that hold no mass.
 MAX_EMPTY_CANDIDATES = 4
 # The draws that are copied into a neck, and to how many depths: a rough mass is enough.
@@ -61,7 +63,7 @@ MAX_TAIL_RATIO = 0.8
 
 class NeckShape(NamedTuple):
     funnel: Funnel
-    is_curved: bool  # The parent is surely a scale, but the axis is not the straight one fitted.
+    is_curved: bool  # The parent is surely a scale, but the axis may not be the straight one.
 
 
 def find_scale_parents(points: Points, autocorrelation_time: float) -> Iterator[tuple[int, float]]:
@@ -102,12 +104,12 @@ def fit_shape(
         return None
     moved, first = step_in(nearest(points, N_PILOTS))
     first, second = first * spread * is_other, step_in(moved)[1] * spread * is_other
-    growth = (first * second).sum() / (first * first).sum()
+    ratio = (first * second).sum() / (first * first).sum()
     # A normal prior's gradient grows at one rate everywhere. Others, like Student's, do not; their
     # parent is taken for a log scale.
-    is_steady = np.linalg.norm(second - growth * first) < TOLERANCE * np.linalg.norm(second)
-    rate = float(np.log(growth) / step) if is_steady else 2 * side
-    if not (np.isfinite(growth) and rate / 2 * (values[0] - origin) > MIN_LOG_SCALE_RANGE):
+    is_steady = np.linalg.norm(second - ratio * first) < TOLERANCE * np.linalg.norm(second)
+    rate = float(np.log(ratio) / step) if is_steady else 2 * side
+    if not (np.isfinite(ratio) and rate / 2 * (values[0] - origin) > MIN_LOG_SCALE_RANGE):
         return None
 
     largest = np.abs(first).max(axis=0)
@@ -135,13 +137,29 @@ def fit_shape(
         # The prior is not normal, so its Fisher information stands in for a precision.
         scores = near.gradient * spread**2 @ axes.T * scale
         roots = np.linalg.cholesky(scores.T @ scores / len(scores)).T
+    growth = _growth_of_scores(change[:, columns] * spread[columns], side * depth)
     if not (is_steady or is_linear or identity):
-        return None
+        rate = 2 * side * growth
     # The identity also holds, with a rate of 0, for a parent that is no scale.
     if not len(roots) or rate / 2 * (values[0] - origin) <= MIN_LOG_SCALE_RANGE / 10:
         return None
     funnel = Funnel(parent, rate, origin, roots @ axes, roots @ (axes @ centre + axis))
-    return NeckShape(funnel, is_curved=bool(is_steady and not is_linear and not identity))
+    return NeckShape(funnel, is_curved=bool(not is_linear and (growth or not identity)))
+
+
+def _growth_of_scores(scores: Array, depth: Array) -> float:
+    """Return the rate at which many effects' scores grow with the depth, or 0 if they do not.
+
+    Under a prior of any shape, they grow as one over its scale.
+    """
+    sizes = np.linalg.norm(scores, axis=1)
+    correlation = np.mean(_standardise(depth) * _standardise(np.log(sizes)))
+    # The participation ratio, which is the number of directions if all are equally common.
+    n_directions = len(scores) ** 2 / np.sum((scores @ scores.T / np.outer(sizes, sizes)) ** 2)
+    three_errors = 3 * np.sqrt(abs(1 - correlation**2) / len(scores))
+    if not (correlation > three_errors and n_directions > MIN_DIRECTIONS):
+        return 0.0
+    return float(correlation * np.log(sizes).std() / depth.std())
 
 
 def nearest(points: Points, count: int) -> Points:
@@ -204,7 +222,7 @@ class Neck(NamedTuple):
     """Points in a funnel beyond every draw, and the posterior mass that each stands for."""
 
     funnel: Funnel
-    is_curved: bool  # Then the points stray from it, and their mass is too low.
+    is_curved: bool  # Then the points may stray from it, and their mass be too low.
     points: Points
     mass: Array
 
@@ -277,7 +295,7 @@ def _check_reached(
         missing[funnel.parent] = max(unreached, missing.get(funnel.parent, 0.0))
     for parent, total in missing.items():
         name = state.integrand.name(parent)
-        yield _left_out(name, total, ", or integrate them out")
+        yield _left_out(name, total, "integrate them out")
 
 
 def check_rounded_necks(sampler: ImportanceSampler) -> Iterator[Diagnosis]:
@@ -288,14 +306,12 @@ def check_rounded_necks(sampler: ImportanceSampler) -> Iterator[Diagnosis]:
     """
     integrand, head = sampler.integrand, sampler.sample.head
     problem, weights = integrand.problem, softmax(head.log_weight.ravel())
-    is_logarithmic = np.isin(problem.transforms, LOGARITHMIC)[integrand.columns]
-    for side, extreme in (-1, np.min), (1, np.max):
-        last = extreme(problem.draws, axis=(0, 1))[integrand.columns]
-        is_short = side * (extreme(head.points, axis=0) - last) < COMPUTABLE_DEPTH / 2
-        for k in np.flatnonzero(is_logarithmic & ~is_short):
-            depths = np.nan_to_num(side * (head.points[:, k] - last[k]))
-            if (missing := _tail_shortfall(depths, weights)) > 0:
-                remedy = ", or give it a prior with less mass so near its bound"
+    for k in np.flatnonzero(np.isin(problem.transforms, LOGARITHMIC)[integrand.columns]):
+        drawn, points = problem.draws[..., integrand.columns[k]], head.points[:, k]
+        for depths in np.nan_to_num([drawn.min() - points, points - drawn.max()]):
+            is_deep = depths.max() >= COMPUTABLE_DEPTH / 2
+            if is_deep and (missing := _tail_shortfall(depths, weights)) > 0:
+                remedy = "give it a prior with less mass so near its bound"
                 yield _left_out(integrand.name(k), missing, remedy)
 
 
@@ -316,7 +332,7 @@ def _left_out(name: str, mass: float, other_remedy: str) -> Diagnosis:
         "funnel-out-of-reach",
         f"A funnel's neck in '{name}' is out of reach, so the estimate is too low, perhaps by "
         f"{np.log1p(mass):.2f} or more. Write the effects that it scales in non-centred "
-        f"form{other_remedy}.",
+        f"form, or {other_remedy}.",
     )
     finding = warning if mass > MAX_MISSING_MASS else None
     return Diagnosis(cause=f"leave out mass in '{name}'", missing_mass=mass, finding=finding)

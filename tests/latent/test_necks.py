@@ -97,3 +97,21 @@ def test_a_neck_that_rounding_cuts_off_is_flagged(reduce):
     estimate = run(pose(model, sd=sd, x=walks), reduce=reduce)
     assert not estimate.reliable
     assert "sd" in message(estimate, "funnel-out-of-reach")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("nu", "n_groups"), [(1, 15), (4, 15), (4, 5), (200, 15)])
+def test_a_missed_neck_about_a_bounded_mean_is_flagged_if_not_integrated_out(nu, n_groups):
+    """The mean's transform bends the neck. The draws are exact, but lack a fifth of it."""
+    rng, size = np.random.default_rng(0), 400_000
+    y = np.linspace(-1, 1, n_groups)
+    with pm.Model() as model:
+        mean, sd = pm.Uniform("mean", -1, 1), pm.HalfNormal("sd", 0.3)
+        pm.Normal("y", pm.StudentT("u", nu=nu, mu=mean, sigma=sd, shape=n_groups), 1, observed=y)
+    mean, sd = rng.uniform(-1, 1, size), np.abs(rng.normal(0, 0.3, size))
+    u = mean[:, None] + sd[:, None] * rng.standard_t(nu, (size, n_groups))
+    weights = special.softmax(stats.norm.logpdf(y, u).sum(axis=1))
+    kept = rng.choice(size, 2500, replace=False, p=weights)
+    kept = kept[sd[kept] > np.quantile(sd[kept], 0.2)]
+    estimate = run(pose(model, mean=mean[kept], sd=sd[kept], u=u[kept]), reduce=False)
+    assert "'sd" in message(estimate, "funnel-out-of-reach")
