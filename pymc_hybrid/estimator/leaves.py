@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_hybrid.checks.state import Diagnosis, Fault, State
+from pymc_hybrid.core.numerics import evenly
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Points
@@ -28,6 +29,8 @@ from pymc_hybrid.transport.proposal import Proposal
 DOMINANT_SHARE = 1 / 3
 # With fewer of the sampler's draws, a mode's map is better fitted to new ones.
 MIN_DRAWS = 400
+# So many draws show a part of their mode that is about as large as the default error.
+N_REPLACED = 256
 
 
 class LeafFit(NamedTuple):
@@ -140,7 +143,9 @@ def _fit_mixture(
         missing_mass += hidden
         leaves += [LeafFit(adapted, -np.inf)] * (len(exploration.modes) + 1 - len(leaves))
     n_points = 2 * least_round(d) if integrand.is_reduced else FIRST_BATCH
+    at_replaced = _at_replaced(integrand, proposal, leaves, homes)
     sampler = ImportanceSampler(integrand, proposal, n_points, rng)
+    sampler.at_replaced = at_replaced
     normals = [Composition([mode.shape.chart, mode.shape.affine]) for mode in modes]
     # A mode that has a map has counted its own failures.
     unmapped = Proposal.of(d, normals, list(masses * ~wants_map))
@@ -149,6 +154,23 @@ def _fit_mixture(
         if leaf.state and (found := _at_draws(sampler, index, leaf.state)) is not None:
             sampler.at_draws[index] = found
     return sampler, leaves
+
+
+def _at_replaced(
+    integrand: Integrand, proposal: Proposal, leaves: list[LeafFit], homes: Array
+) -> tuple[Array, Array]:
+    """The log weights and masses of unmixed draws, whose successors may have lost lesser modes."""
+    masses, draws = softmax([leaf.log_mass for leaf in leaves]), integrand.problem.draws
+    log_weight, mass = [np.empty(0)], [np.empty(0)]
+    for index, state in enumerate(leaf.state for leaf in leaves):
+        count = min(N_REPLACED, integrand.remaining // 16)
+        if count and state and state.chains is not None and state.fault == Fault.INCOMPLETE:
+            own = draws[homes == index]
+            position = integrand.from_problem(own[evenly(len(own), count)])
+            values = integrand.evaluate(position).log_density
+            log_weight.append(values - proposal.log_density(position))
+            mass.append(np.full(len(position), masses[index] / len(position)))
+    return np.concatenate(log_weight), np.concatenate(mass)
 
 
 def _at_draws(sampler: ImportanceSampler, index: int, state: State) -> Array | None:

@@ -59,6 +59,21 @@ def test_a_heavy_tail_is_told_from_a_light_one(shape, is_heavy):
     assert [heavy_tail(np.log(row)) is not None for row in weights] == [is_heavy] * 20
 
 
+@pytest.mark.parametrize(("leaves", "unreached"), [([0, 1], 0.0), ([1], 0.3)])
+def test_replaced_draws_show_the_mass_that_the_proposal_does_not_reach(leaves, unreached):
+    rng, integrand = np.random.default_rng(0), make_integrand()
+    maps = [two_leaves().maps[leaf] for leaf in leaves]
+    proposal = Proposal.of(2, maps, [1 / len(maps)] * len(maps))
+    sampler = ImportanceSampler(integrand, proposal, 4096, rng)
+    whole = ImportanceSampler(integrand, two_leaves(), 2**14, rng)
+    draws = whole.sample.resample(1000, rng)
+    log_weight = integrand.evaluate(draws).log_density - sampler.proposal.log_density(draws)
+    sampler.at_replaced = log_weight, np.full(1000, 1 / 1000)
+    assert sampler.unreached_mass(LOG_EVIDENCE) == pytest.approx(unreached, abs=0.02)
+    integral = sampler.estimate()
+    assert abs(integral.log_value - LOG_EVIDENCE) < 3 * integral.mcse < 0.05 + 8 * unreached
+
+
 def test_a_sample_gives_the_evidence_each_leaf_a_region_and_draws():
     rng = np.random.default_rng(0)
     sampler = ImportanceSampler(make_integrand(), two_leaves(), 1024, rng)
