@@ -76,6 +76,7 @@ def judge(
         for each in found
         if (doubted if each.is_warning else mass) > MAX_DOUBTED_SHARE
     ]
+    findings += report.warn_of_unreached(sampler.unreached_mass(integral.log_value))
     in_necks = math.log1p(sum(each.missing_mass for each in necks))
     mcse = math.hypot(integral.mcse, doubted * (doubted <= MAX_DOUBTED_SHARE), in_necks)
     if not any(each.is_warning for each in findings):  # Or the error's size is no news.

@@ -30,7 +30,7 @@ DOMINANT_SHARE = 1 / 3
 # With fewer of the sampler's draws, a mode's map is better fitted to new ones.
 MIN_DRAWS = 400
 # So many draws show a part of their mode that is about as large as the default error.
-N_REPLACED = 256
+N_GIVEN = 256
 
 
 class LeafFit(NamedTuple):
@@ -55,7 +55,12 @@ def fit(
     sampler, state = _fit_leaf(integrand, homes == 0, found, FIRST_BATCH, settings, rng)
     leaf = LeafFit(sampler.proposal, 0.0, sampler.missing_mass, state)
     if state and settings.anneal:
-        sampler = anneal_if_better(sampler, state.sample.held_out, settings, rng)
+        annealed = anneal_if_better(sampler, state.sample.held_out, settings, rng)
+        if annealed is not sampler:  # Its particles go farther than the proposal reaches.
+            return annealed, [leaf]
+    # Chains that mixed poorly may be a sign of modes that the clusters did not part.
+    if modes and state and state.fault == Fault.INCOMPLETE:
+        sampler.at_given = _at_given(sampler, [leaf], homes)
     return sampler, [leaf]
 
 
@@ -143,9 +148,9 @@ def _fit_mixture(
         missing_mass += hidden
         leaves += [LeafFit(adapted, -np.inf)] * (len(exploration.modes) + 1 - len(leaves))
     n_points = 2 * least_round(d) if integrand.is_reduced else FIRST_BATCH
-    at_replaced = _at_replaced(integrand, proposal, leaves, homes)
     sampler = ImportanceSampler(integrand, proposal, n_points, rng)
-    sampler.at_replaced = at_replaced
+    if not background:  # Chains stick in weak peaks, for which it has its own allowance.
+        sampler.at_given = _at_given(sampler, leaves, homes)
     normals = [Composition([mode.shape.chart, mode.shape.affine]) for mode in modes]
     # A mode that has a map has counted its own failures.
     unmapped = Proposal.of(d, normals, list(masses * ~wants_map))
@@ -156,20 +161,26 @@ def _fit_mixture(
     return sampler, leaves
 
 
-def _at_replaced(
-    integrand: Integrand, proposal: Proposal, leaves: list[LeafFit], homes: Array
+def _at_given(
+    sampler: ImportanceSampler, leaves: list[LeafFit], homes: Array
 ) -> tuple[Array, Array]:
-    """The log weights and masses of unmixed draws, whose successors may have lost lesser modes."""
-    masses, draws = softmax([leaf.log_mass for leaf in leaves]), integrand.problem.draws
+    """The log weights and masses of the user's draws, which may have seen modes that no map has."""
+    integrand, problem = sampler.integrand, sampler.integrand.problem
+    masses = softmax([leaf.log_mass for leaf in leaves])
+    # Draws that lie lower than nearly all of the posterior are stuck, and stand for no mass.
+    lowest = sampler.sample.log_density_quantile(Settings.negligible_mass)
     log_weight, mass = [np.empty(0)], [np.empty(0)]
     for index, state in enumerate(leaf.state for leaf in leaves):
-        count = min(N_REPLACED, integrand.remaining // 16)
-        if count and state and state.chains is not None and state.fault == Fault.INCOMPLETE:
-            own = draws[homes == index]
-            position = integrand.from_problem(own[evenly(len(own), count)])
-            values = integrand.evaluate(position).log_density
-            log_weight.append(values - proposal.log_density(position))
-            mass.append(np.full(len(position), masses[index] / len(position)))
+        own, count = problem.draws[homes == index], min(N_GIVEN, integrand.remaining // 16)
+        if not (state and count and len(own)) or problem.draws_are_starts:
+            continue
+        if state.chains is not None and state.fault == Fault.WRONG:
+            continue
+        points = integrand.evaluate(integrand.from_problem(own[evenly(len(own), count)]))
+        ratios = points.log_density - sampler.proposal.log_density(points.position)
+        log_weight.append(ratios[points.log_density > lowest])
+        # A few stray draws do not stand for the whole of a mode.
+        mass.append(np.full(len(log_weight[-1]), masses[index] / count))
     return np.concatenate(log_weight), np.concatenate(mass)
 
 

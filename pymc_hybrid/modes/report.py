@@ -111,6 +111,17 @@ def warn_of_lone_mode(homes: Array) -> Iterator[Finding]:
         )
 
 
+def warn_of_unreached(mass: float) -> Iterator[Finding]:
+    """Modes that only the chains saw are a sign of more, whose mass no error can bound."""
+    if mass > MAJOR_SHARE:
+        yield Finding.warning(
+            "unreached-draws",
+            f"About {mass:.0%} of the posterior, by the draws, lies where the proposal does not "
+            "reach. It probably has more modes than were listed, so the evidence may be too low. "
+            "Narrow the priors, or compare with the evidence from pm.sample_smc.",
+        )
+
+
 def warn_unfinished(n_modes: int, settings: Settings) -> Finding:
     effort = "" if settings.mode_search == "thorough" else ", pass mode_search='thorough'"
     return Finding.warning(

@@ -21,7 +21,7 @@ FIRST_BATCH = 4096
 TOLERABLE_MCSE = 0.01
 # The resolution of SciPy's Sobol points.
 BITS = 30
-# Chains that have not mixed may have missed as much again as they alone have seen.
+# Among many modes, chains may have missed as much again as they alone have seen.
 MASS_PER_UNREACHED = 2.0
 
 
@@ -82,8 +82,8 @@ class ImportanceSampler:
     ) -> None:
         self.integrand, self.proposal = integrand, proposal
         self.at_draws: dict[int, Array] = {}  # By leaf, the (run, draw) log weights of its draws.
-        # Draws that were replaced before the fit: their log weights, and the mass of each.
-        self.at_replaced = np.empty(0), np.empty(0)
+        # Draws that may lie in lesser modes: their log weights, and the mass of each.
+        self.at_given = np.empty(0), np.empty(0)
         self.control: Callable[[WeightedSample], Control] | None = None
         self.missing_mass = 0.0  # What may lie where neither draws nor points have been.
         self.failures = np.empty((0, integrand.dimension))  # Points with no value.
@@ -127,8 +127,8 @@ class ImportanceSampler:
         return Integral(value, math.hypot(mcse, bias, unreached, *of_draws), bias, bridges)
 
     def unreached_mass(self, log_value: float) -> float:
-        """Return the most mass of the replaced draws in which not one point is to be expected."""
-        log_weight, mass = self.at_replaced
+        """Return the most mass of the given draws in which not one point is to be expected."""
+        log_weight, mass = self.at_given
         order = np.argsort(-log_weight)
         n_expected = self.sample.size * np.cumsum((mass * np.exp(log_value - log_weight))[order])
         return float(mass[order][n_expected < 1].sum())

@@ -90,6 +90,15 @@ class WeightedSample:
         cumulative = clipped(self.head.log_weight.ravel()).cumsum()[:-1]
         return self.points[cumulative.searchsorted((rng.random() + np.arange(n_points)) / n_points)]
 
+    def log_density_quantile(self, share: float) -> float:
+        """Return the level below which the integrand has this share of its mass."""
+        is_weighed = np.isfinite(self.log_weight)
+        if not is_weighed.any():
+            return math.inf
+        log_weight = self.log_weight[is_weighed]
+        order = (values := log_weight + self.log_proposal[is_weighed]).argsort()
+        return float(values[order][clipped(log_weight[order]).cumsum()[:-1].searchsorted(share)])
+
     @property
     def relative_variance(self) -> float:
         """That of the weights over their mean. The effective share is 1 / (1 + this)."""

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_hybrid as pmh
-from tests.findings import codes
+from tests.findings import warning_codes
 
 N_COEFFICIENTS, N_ROWS, WEIGHTS, SCALES = 25, 3, [0.8, 0.2], [0.25, 8]
 
@@ -30,11 +30,23 @@ def outlier_regression(seed):
     return model, logsumexp(values, b=step, axis=1).sum()
 
 
-@pytest.mark.slow
-def test_the_error_allows_for_lesser_modes_that_only_the_given_draws_saw():
-    model, truth = outlier_regression(1)
+def evidence_and_truth(data_seed, seed):
+    model, truth = outlier_regression(data_seed)
     with warnings.catch_warnings(action="ignore"):
-        idata = pm.sample(model=model, chains=4, cores=1, random_seed=1, progressbar=False)
-        found = pmh.compute_log_evidence(idata, model=model, random_seed=1, progressbar=False)
-    assert "draws-rejuvenated" in codes(found)
+        idata = pm.sample(model=model, chains=4, cores=1, random_seed=seed, progressbar=False)
+        found = pmh.compute_log_evidence(idata, model=model, random_seed=seed, progressbar=False)
+    return found, truth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("data_seed", "seed"), [(1, 1), (1, 4), (4, 4)])
+def test_the_error_allows_for_lesser_modes_that_only_the_given_draws_saw(data_seed, seed):
+    found, truth = evidence_and_truth(data_seed, seed)
+    assert "unreached-draws" in warning_codes(found)
     assert abs(found.log_evidence - truth) < 3 * found.mcse
+
+
+@pytest.mark.slow
+def test_draws_that_are_spread_thinly_over_many_modes_raise_the_flag_too():
+    found, _ = evidence_and_truth(14, 14)
+    assert "unreached-draws" in warning_codes(found)

@@ -14,7 +14,14 @@ from pymc_hybrid.sampling.adaptation import adapt
 from pymc_hybrid.sampling.importance import ImportanceSampler
 from pymc_hybrid.sampling.integrand import Integrand, Unsuitable
 from pymc_hybrid.sampling.subset_simulation import SubsetSimulation
-from pymc_hybrid.sampling.weighted import Control, clipped, heavy_tail, log_share_of, summarise
+from pymc_hybrid.sampling.weighted import (
+    Control,
+    WeightedSample,
+    clipped,
+    heavy_tail,
+    log_share_of,
+    summarise,
+)
 from pymc_hybrid.transport.affine import Affine
 from pymc_hybrid.transport.mixture import fit_mixture
 from pymc_hybrid.transport.proposal import Proposal
@@ -60,7 +67,7 @@ def test_a_heavy_tail_is_told_from_a_light_one(shape, is_heavy):
 
 
 @pytest.mark.parametrize(("leaves", "unreached"), [([0, 1], 0.0), ([1], 0.3)])
-def test_replaced_draws_show_the_mass_that_the_proposal_does_not_reach(leaves, unreached):
+def test_given_draws_show_the_mass_that_the_proposal_does_not_reach(leaves, unreached):
     rng, integrand = np.random.default_rng(0), make_integrand()
     maps = [two_leaves().maps[leaf] for leaf in leaves]
     proposal = Proposal.of(2, maps, [1 / len(maps)] * len(maps))
@@ -68,10 +75,19 @@ def test_replaced_draws_show_the_mass_that_the_proposal_does_not_reach(leaves, u
     whole = ImportanceSampler(integrand, two_leaves(), 2**14, rng)
     draws = whole.sample.resample(1000, rng)
     log_weight = integrand.evaluate(draws).log_density - sampler.proposal.log_density(draws)
-    sampler.at_replaced = log_weight, np.full(1000, 1 / 1000)
+    sampler.at_given = log_weight, np.full(1000, 1 / 1000)
     assert sampler.unreached_mass(LOG_EVIDENCE) == pytest.approx(unreached, abs=0.02)
     integral = sampler.estimate()
     assert abs(integral.log_value - LOG_EVIDENCE) < 3 * integral.mcse < 0.05 + 8 * unreached
+
+
+@pytest.mark.parametrize("share", [0.004, 0.1, 0.5])
+def test_a_quantile_of_the_log_density_is_that_of_a_normal(share):
+    position = np.random.default_rng(0).normal(0, 2, (2**16, 1))
+    log_q, values = stats.norm.logpdf(position[:, 0], 0, 2), -(position[:, 0] ** 2) / 2
+    sample = WeightedSample.of(position, log_q, values - log_q, np.zeros(2**16, int))
+    expected = -stats.chi2.isf(share, 1) / 2
+    assert sample.log_density_quantile(share) == pytest.approx(expected, rel=0.03)
 
 
 def test_a_sample_gives_the_evidence_each_leaf_a_region_and_draws():
