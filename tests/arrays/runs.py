@@ -19,3 +19,4 @@ def estimate(draws, log_density, **options):
 
 def assert_zero(evidence):
     assert_right(evidence, 0.0)
+    assert abs(evidence.log_evidence) < max(0.005, 4 * evidence.mcse)

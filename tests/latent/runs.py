@@ -51,6 +51,7 @@ def assert_integrates(problem, truth, how, tolerance=0.015):
     estimate = run(problem)
     assert how in message(estimate, "latents-integrated")
     assert_right(estimate, truth, tolerance)
+    assert abs(estimate.log_evidence - truth) <= 4 * estimate.mcse + 1e-4
     return estimate
 
 
