@@ -55,9 +55,7 @@ def fit(
     sampler, state = _fit_leaf(integrand, homes == 0, found, FIRST_BATCH, settings, rng)
     leaf = LeafFit(sampler.proposal, 0.0, sampler.missing_mass, state)
     if state and settings.anneal:
-        annealed = anneal_if_better(sampler, state.sample.held_out, settings, rng)
-        if annealed is not sampler:  # Its particles go farther than the proposal reaches.
-            return annealed, [leaf]
+        sampler = anneal_if_better(sampler, state.sample.held_out, settings, rng)
     # Chains that mixed poorly may be a sign of modes that the clusters did not part.
     if modes and state and state.fault == Fault.INCOMPLETE:
         sampler.at_given = _at_given(sampler, [leaf], homes)
@@ -171,14 +169,15 @@ def _at_given(
     lowest = sampler.sample.log_density_quantile(Settings.negligible_mass)
     log_weight, mass = [np.empty(0)], [np.empty(0)]
     for index, state in enumerate(leaf.state for leaf in leaves):
-        own, count = problem.draws[homes == index], min(N_GIVEN, integrand.remaining // 16)
+        own = problem.draws[homes == index]
+        count = min(N_GIVEN, integrand.remaining // (16 * sampler.n_steps))
         if not (state and count and len(own)) or problem.draws_are_starts:
             continue
         if state.chains is not None and state.fault == Fault.WRONG:
             continue
-        points = integrand.evaluate(integrand.from_problem(own[evenly(len(own), count)]))
-        ratios = points.log_density - sampler.proposal.log_density(points.position)
-        log_weight.append(ratios[points.log_density > lowest])
+        position = integrand.from_problem(own[evenly(len(own), count)])
+        points = integrand.evaluate(position, gradient=sampler.n_steps > 1)
+        log_weight.append(sampler.log_weight_at(points)[points.log_density > lowest])
         # A few stray draws do not stand for the whole of a mode.
         mass.append(np.full(len(log_weight[-1]), masses[index] / count))
     return np.concatenate(log_weight), np.concatenate(mass)

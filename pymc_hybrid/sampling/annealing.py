@@ -96,16 +96,18 @@ class AnnealedSampler(ImportanceSampler):
     def draw(self, count: int) -> WeightedSample:
         """Send as many particles each way."""
         rows = _spread(len(self._rows), count * N_REPLICATES, len(self._draws.position))
-        starts = kernels.as_particles(self._draws.take(rows), self._map)
-        self._going_down = np.r_[self._going_down, -self._travel(starts, self._path[::-1])[1]]
+        self._going_down = np.r_[self._going_down, self.log_weight_at(self._draws.take(rows))]
         self._rows = np.r_[self._rows, rows]
         # In the draws' own order, so that their autocorrelation, or their reuse, shows.
         self.at_draws = {0: self._going_down[None, self._rows.argsort(kind="stable")]}
-        starts = kernels.place(
-            self._rng.standard_normal(starts.normal.shape), self.integrand, self._map
-        )
+        normal = self._rng.standard_normal((len(rows), self.integrand.dimension))
+        starts = kernels.place(normal, self.integrand, self._map)
         (position, log_density, _), log_weight = self._travel(starts, self._path)
         return WeightedSample.of(position, log_density - log_weight, log_weight, 0 * rows)
+
+    def log_weight_at(self, draws: Points) -> Array:
+        """Send the draws down the path."""
+        return -self._travel(kernels.as_particles(draws, self._map), self._path[::-1])[1]
 
     def _travel(self, particles: kernels.Particles, path: Array) -> tuple[Points, Array]:
         state, changes = kernels.Moving.start(particles, self._rng), np.diff(path[:, 0])

@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from pymc_hybrid.core.numerics import BATCH_ELEMENTS
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
+from pymc_hybrid.core.target import Points
 from pymc_hybrid.sampling.bridge import BridgeEstimate, solve_bridge
 from pymc_hybrid.sampling.integrand import Integrand
 from pymc_hybrid.sampling.weighted import N_REPLICATES, Control, WeightedSample, summarise
@@ -70,6 +71,7 @@ class ImportanceSampler:
     """A weighted sample that can grow. It starts with about ``n_points``."""
 
     point_cost = 1  # Points of the integrand for each of the sample.
+    n_steps = 1  # From the proposal to the posterior.
 
     def __init__(
         self,
@@ -99,6 +101,10 @@ class ImportanceSampler:
         values = self.integrand.evaluate(position).log_density
         self.failures = np.vstack([self.failures, position[np.isnan(values) & np.isfinite(log_q)]])
         return WeightedSample.of(position, log_q, values - log_q, leaves)
+
+    def log_weight_at(self, draws: Points) -> Array:
+        """Return the log weights that points would have if they came to lie at these draws."""
+        return draws.log_density - self.proposal.log_density(draws.position)
 
     def extend(self, n_points: int) -> None:
         count = n_points // N_REPLICATES

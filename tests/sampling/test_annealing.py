@@ -39,3 +39,15 @@ def test_a_point_costs_what_it_says():
     before = integrand.budget.spent
     sampler.extend(160)
     assert 0.9 < STEP_COST * (integrand.budget.spent - before) / (160 * sampler.point_cost) <= 1
+
+
+@pytest.mark.parametrize("far_share", [0.0, 0.2])
+def test_given_draws_that_the_particles_do_not_reach_show_their_mass(far_share):
+    _, sampler = annealed(integrand := make_integrand())
+    sampler.extend(4000)
+    log_weight = sampler.log_weight_at(exact_points(integrand, np.random.default_rng(1), 500))
+    assert -logsumexp(-log_weight, b=1 / 500) == pytest.approx(LOG_EVIDENCE, abs=0.3)
+    # As in a mode that particles enter e²⁰ times too seldom.
+    log_weight[: int(500 * far_share)] += 20
+    sampler.at_given = log_weight, np.full(500, 1 / 500)
+    assert sampler.unreached_mass(LOG_EVIDENCE) == pytest.approx(far_share, abs=0.01)
