@@ -123,6 +123,8 @@ def fit_shape(
     start = nearest(points, n_points)
     change, depth = step_in(start)[1], start.position[:, parent] - origin
     axes = _span(change[:, columns], columns, spread)
+    if not len(axes):  # The pilots saw only rounding errors.
+        return None
     centre = start.position.mean(axis=0)
     along, gradient = (start.position - centre) @ axes.T, change * spread**2 @ axes.T
 

@@ -1,11 +1,15 @@
 """Mass in a funnel's neck counts although no draw went there, or else is warned of."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
 from benchmarks.cases import Case
+from pymc_hybrid.checks import funnels
+from pymc_hybrid.core.target import Points
 from tests.estimator.runs import estimate, solve
 from tests.findings import codes, message
 from tests.truth import assert_right
@@ -114,3 +118,20 @@ def test_a_curved_neck_is_flagged_by_name(seed):
 def test_a_curved_neck_that_the_draws_fill_is_not_flagged(seed):
     case = curved(hierarchy("normal", missed=0))
     assert_right(solve(case, seed=seed, max_evaluations=20_000), case.log_evidence, tolerance=0.05)
+
+
+def test_a_parent_that_seems_a_scale_only_by_rounding_has_no_neck():
+    position = np.random.default_rng(0).normal(size=(1000, 2))
+    position = position[np.argsort(-position[:, 0])]
+    pilots = funnels.nearest(Points.at(position), funnels.N_PILOTS).position
+    sizes = []
+
+    def evaluate(x, gradient):
+        # The coordinates are independent, but for rounding at the first few points.
+        sizes.append(len(x))
+        rounding = 1e-14 * np.exp(2 * x[:, [0]]) * np.isin(x, pilots[:1, 1])
+        return Points(x, -(x**2).sum(axis=1) / 2, rounding - x)
+
+    points, integrand = evaluate(position, True), SimpleNamespace(evaluate=evaluate)
+    assert funnels.fit_shape(integrand, points, parent=0, side=1.0, budget=1000) is None
+    assert sizes[-1] > funnels.N_PILOTS  # The first few points did not rule it out.
