@@ -20,6 +20,10 @@ class Guide(Protocol):
         """Whether the density is proved to have one mode."""
 
     @property
+    def has_mixture(self) -> bool:
+        """Whether any term of the density, a prior's or an observation's, is a mixture."""
+
+    @property
     def mixture_columns(self) -> Array:
         """Those of the variables whose prior is a mixture."""
 

@@ -56,8 +56,9 @@ def fit(
     leaf = LeafFit(sampler.proposal, 0.0, sampler.missing_mass, state)
     if state and settings.anneal:
         sampler = anneal_if_better(sampler, state.sample.held_out, settings, rng)
-    # Chains that mixed poorly may be a sign of modes that the clusters did not part.
-    if modes and state and state.fault == Fault.INCOMPLETE:
+    # Chains that mixed poorly, or a mixture, may be a sign of modes that the clusters did not part.
+    guide = integrand.problem.guide
+    if modes and state and (state.fault == Fault.INCOMPLETE or (guide and guide.has_mixture)):
         sampler.at_given = _at_given(sampler, [leaf], homes)
     return sampler, [leaf]
 

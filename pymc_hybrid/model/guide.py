@@ -39,6 +39,10 @@ class ModelGuide:
         return is_log_concave(self.model)
 
     @cached_property
+    def has_mixture(self) -> bool:
+        return any(list(_summed_exponents(node)) for node in self.graphs.terms.nodes)
+
+    @cached_property
     def mixture_columns(self) -> Array:
         pairs = zip(self.model.free_RVs, self.graphs.blocks, strict=True)
         mixed = (block.columns for rv, block in pairs if "Mixture" in type(rv.owner.op).__name__)

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_hybrid as pmh
+from pymc_hybrid.estimator import leaves
 from tests.findings import warning_codes
 
 N_COEFFICIENTS, N_ROWS, WEIGHTS, SCALES = 25, 3, [0.8, 0.2], [0.25, 8]
@@ -50,3 +51,20 @@ def test_the_error_allows_for_lesser_modes_that_only_the_given_draws_saw(data_se
 def test_draws_that_are_spread_thinly_over_many_modes_raise_the_flag_too():
     found, _ = evidence_and_truth(14, 14)
     assert "unreached-draws" in warning_codes(found)
+
+
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_the_draws_of_a_mixture_are_checked_though_they_show_one_mode(is_mixed, monkeypatch):
+    checked, at_given = [], leaves._at_given
+    monkeypatch.setattr(leaves, "_at_given", lambda *a: checked.append(a) or at_given(*a))
+    y = np.random.default_rng(0).normal(0, 0.25, 30)
+    with pm.Model() as model:
+        mean = pm.Normal("mean")
+        if is_mixed:
+            pm.NormalMixture("y", w=WEIGHTS, mu=[mean, mean], sigma=SCALES, observed=y)
+        else:
+            pm.StudentT("y", nu=4, mu=mean, sigma=0.25, observed=y)
+        idata = pm.sample(chains=4, cores=1, random_seed=1, progressbar=False)
+    found = pmh.compute_log_evidence(idata, model=model, random_seed=1, progressbar=False)
+    assert found.reliable
+    assert bool(checked) == is_mixed
