@@ -1,5 +1,6 @@
 """What a model can tell the search for modes, and what the search reports."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -30,8 +31,8 @@ class Guide(Protocol):
     def draw_prior(self, n_points: int, rng: np.random.Generator, columns: Array) -> Array:
         """Return (n, d) draws of the priors of some columns, with NaN where there is none."""
 
-    def components(self, points: Array) -> Array:
-        """Return, at (n, d) points, the (n, k) log terms of the mixtures written in the density."""
+    def components(self, most: int) -> Callable[[Array], Array] | None:
+        """Map (n, d) points to the (n, k ≤ most) log terms of the density's smallest mixtures."""
 
     def describe(self, points: Array) -> tuple[tuple[str, ...], Array]:
         """Return the names of the user's m scalar variables, and their (n, m) values."""

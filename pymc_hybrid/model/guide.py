@@ -22,9 +22,6 @@ from pymc_hybrid.model.priors.joint_prior import JointPrior
 from pymc_hybrid.model.priors.probe import python_only
 from pymc_hybrid.model.structure.dependence import Degree, degrees
 
-# A sum with more terms than this runs over the data, and its terms mark no mode.
-_MAX_TERMS = 64
-
 
 @dataclass(frozen=True, eq=False)
 class ModelGuide:
@@ -66,8 +63,20 @@ class ModelGuide:
         points = np.vstack([*rows, np.full((n_points - len(rows), len(self.point)), np.nan)])
         return np.where(np.isfinite(points), points, np.nan)
 
-    def components(self, points: Array) -> Array:
-        return self._components(*take(self.graphs.blocks, points))[0]
+    def components(self, most: int) -> Callable[[Array], Array] | None:
+        graph, size = self.graphs.terms, 0
+        terms: list[Variable] = []
+        sums = filter(None, ([*_summed_exponents(node)] for node in graph.nodes))
+        for found in sorted(sums, key=_count):
+            # A sum after a scan ends a forward pass, whose terms are no components.
+            follows_scan = any(map(is_scan, Graph(graph.inputs, found).nodes))
+            if size + _count(found) <= most and not follows_scan:
+                terms, size = terms + found, size + int(_count(found))
+        if not size:
+            return None
+        joined = pt.concatenate([term.astype("float64").ravel() for term in terms])
+        at = Function(Program(Graph(graph.inputs, stabilise([joined]))), [(size,)], n_points=1)
+        return lambda points: at(*take(self.graphs.blocks, points))[0]
 
     def describe(self, points: Array) -> tuple[tuple[str, ...], Array]:
         names = (name for block in self.graphs.blocks for name in block.entry_names(self.model))
@@ -78,22 +87,9 @@ class ModelGuide:
     def _reader(self) -> Callable[[Array], list[Array]]:
         return reader(self.model, self.graphs.blocks, self.model.free_RVs)
 
-    @cached_property
-    def _components(self) -> Callable[..., list[Array]]:
-        graph, size = self.graphs.terms, 0
-        terms: list[Variable] = []
-        for node in graph.nodes:
-            found = list(_summed_exponents(node))
-            # A sum after a scan ends a forward pass, whose terms are no components.
-            if found and any(map(is_scan, Graph(graph.inputs, found).nodes)):
-                continue
-            count = sum(np.inf if each is None else np.prod(each) for each in map(shape_of, found))
-            if size + count <= _MAX_TERMS:
-                terms, size = terms + found, size + int(count)
-        if not size:
-            return lambda first, *_: [np.empty((len(first), 0))]
-        joined = pt.concatenate([term.astype("float64").ravel() for term in terms])
-        return Function(Program(Graph(graph.inputs, stabilise([joined]))), [(size,)], n_points=1)
+
+def _count(terms: list[Variable]) -> float:
+    return float(sum(np.inf if each is None else np.prod(each) for each in map(shape_of, terms)))
 
 
 def _can_draw(prior: JointPrior, rv: Variable, held: dict[Variable, Array]) -> bool:

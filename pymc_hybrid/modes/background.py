@@ -16,8 +16,7 @@ from pymc_hybrid.core.numerics import log_sum_exp
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.settings import Settings
 from pymc_hybrid.core.target import Points
-from pymc_hybrid.modes.catalogue import N_POLISHING_STEPS
-from pymc_hybrid.modes.climbing import climb_in, measure_curvature, normal_at
+from pymc_hybrid.modes.climbing import N_POLISHING_STEPS, climb_in, measure_curvature, normal_at
 from pymc_hybrid.modes.ellipsoid import Ellipsoid
 from pymc_hybrid.modes.mode import MAJOR_SHARE, MIN_SHARE, Mode, responsibility
 from pymc_hybrid.modes.search import Search

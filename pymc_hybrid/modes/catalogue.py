@@ -17,6 +17,7 @@ from pymc_hybrid.modes.mode import (
     MAJOR_SHARE,
     MIN_SHARE,
     Mode,
+    has_hidden_valley,
     height,
     is_connected,
     responsibility,
@@ -36,8 +37,6 @@ MIN_COVERAGE = 0.25
 CORE_TAIL = 0.2
 # Each mode costs as much again in every evaluation of the proposal.
 MAX_MODES = 128
-# With its curvature known, a climb from near a peak ends within so many steps.
-N_POLISHING_STEPS = 30
 # Chains that enter a mode this often have measured its share to about a quarter.
 MIN_ENTRIES = 20
 
@@ -92,7 +91,7 @@ class Catalogue:
             x for k, x in enumerate(stray.position) if self.stands_apart(stray.take(np.r_[k]))
         ]
         for start in starts:
-            top = climbing.climb_in(self.space, start[None], axes, N_POLISHING_STEPS)
+            top = climbing.climb_in(self.space, start[None], axes, climbing.N_POLISHING_STEPS)
             self.examine(top.position[0], top.log_density[0], axes)
 
     def homes(self) -> Array:
@@ -120,7 +119,7 @@ class Catalogue:
         for _ in range(3):
             axes = climbing.measure_curvature(self.space, start, value, axes)
             self.peaks.append(climbing.normal_at(self.space, start, axes))
-            top = climbing.climb_in(self.space, start[None], axes, N_POLISHING_STEPS)
+            top = climbing.climb_in(self.space, start[None], axes, climbing.N_POLISHING_STEPS)
             start, value = top.position[0], float(top.log_density[0])
             is_peak = bool(self.peaks[-1].squared_distance(start[None])[0] < 1)
             # Away from its peak, a curved ridge looks far narrower than it is.
@@ -207,7 +206,9 @@ class Catalogue:
         is_doubtful = not mode.is_regular or (len(self.modes) <= 4 and not mode.is_nearly_normal)
         if is_doubtful and mode.log_mass > before + np.log(3 * MIN_SHARE):
             explored = self._explored(mode, self._others(mode))
-            if not mode.is_regular or explored.log_mass > mode.log_mass - np.log(1 - MIN_COVERAGE):
+            has_grown = explored.log_mass > mode.log_mass - np.log(1 - MIN_COVERAGE)
+            has_left = has_hidden_valley(self.space, mode, explored)  # For a heavier mode.
+            if (has_grown or not mode.is_regular) and not has_left:
                 self._put(explored, mode)
                 mode = explored
         if self._merge(mode) or self.log_mass > before - np.log(1 - MIN_COVERAGE):
@@ -246,7 +247,7 @@ class Catalogue:
                 continue
             has_spike = is_spike_on(mode, other) or is_spike_on(other, mode)
             self.has_spike |= has_spike
-            if not has_spike:
+            if not (has_spike or has_hidden_valley(self.space, mode, other)):
                 nearest = high.take(np.r_[other.shape.squared_distance(high.position).argmin()])
                 if is_connected(self.space, other, nearest):
                     return other

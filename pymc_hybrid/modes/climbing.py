@@ -13,6 +13,8 @@ from pymc_hybrid.modes.space import SearchSpace
 # Of a forward difference, in deviations: it shows above single precision's rounding, or above the
 # noise of an inner integral.
 DIFFERENCE_STEP, NOISY_DIFFERENCE_STEP = 1e-3, 0.03
+# With its curvature known, a climb from near a peak ends within so many steps.
+N_POLISHING_STEPS = 30
 # A scale may change 30-fold in each round, so this reaches any that differs from the first guess.
 MAX_CURVATURE_ROUNDS = 5
 # A unit step drops by half a nat, so a fold that changes by half as much hardly shapes it.

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import softmax
 
 from pymc_hybrid.core.numerics import evenly
 from pymc_hybrid.core.problem import Array
 from pymc_hybrid.core.target import Points
+from pymc_hybrid.modes.climbing import N_POLISHING_STEPS, climb_in, continuous_axes
 from pymc_hybrid.modes.ellipsoid import Ellipsoid, Responsibility
 from pymc_hybrid.modes.space import SearchSpace
 
@@ -108,3 +110,20 @@ def is_connected(space: SearchSpace, mode: Mode, point: Points) -> bool:
     typical = np.flatnonzero(nearest.log_density >= np.quantile(mode.probes.log_density, 0.3))
     ends = nearest.take(typical[:2]).join(mode.probes.take(np.r_[mode.probes.log_density.argmax()]))
     return bool(valley_depths(space, point, ends).min() < MIN_VALLEY_DEPTH)
+
+
+def has_hidden_valley(space: SearchSpace, one: Mode, other: Mode) -> bool:
+    """Whether a valley between the centres is one that ``is_connected`` may not see.
+
+    Draws lie d / 2 nats below their peak, and a path between two can rise by as much.
+    """
+    ends = [space.evaluate(mode.shape.centre[None]) for mode in (one, other)]
+    if not MIN_VALLEY_DEPTH < valley_depths(space, *ends)[0] < space.dimension / 2:
+        return False
+    # The chord of a curved ridge dips too, but the profile, maximised across the chord, does not.
+    chord = space.torus.difference(ends[1].position, ends[0].position)
+    axes = continuous_axes(one.shape, space.plain.discrete)
+    across = null_space(chord @ np.linalg.pinv(axes)).T @ axes
+    path = ends[0].position + np.linspace(0, 1, 7)[:, None] * chord
+    profile = climb_in(space, path, across, N_POLISHING_STEPS).log_density
+    return bool(profile[[0, -1]].min() - profile.min() > MIN_VALLEY_DEPTH)

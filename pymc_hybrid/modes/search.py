@@ -94,7 +94,7 @@ class Search:
 
         parents = self._unused_parents()[:most]
         for parent in parents:
-            self._climb_from(starts.component_peaks(space, parent), size)
+            self._climb_from(starts.component_peaks(space, parent), size, np.inf)
         self.parents += parents
         nearby = [self._nearby_starts(self.prior, parent, size) for parent in parents]
         # What few lines leave over goes to the scattered starts. A slope costs an evaluation.

@@ -18,6 +18,9 @@ from pymc_hybrid.modes.space import TURN, SearchSpace
 SCORES = np.linspace(-3.5, 3.5, 29)
 # Known modes are widened by factors between these, from their sidelobes to far beyond.
 LOG_WIDENINGS = np.log([2, 40])
+# A mixture's terms may mark modes if they are few, or few for each parameter: with ten rows or more
+# to each, no one row holds a mode. The climbs on them cost the square of their number.
+FEW_TERMS, TERMS_PER_PARAMETER, MAX_TERMS = 64, 20, 512
 # A climb can stall where a transform flattens the density, so it starts afresh while it gains.
 MAX_COMPONENT_STEPS, MAX_COMPONENT_CLIMBS = 40, 6
 # All layouts of a dozen columns, and the fullest ones of more.
@@ -167,13 +170,14 @@ def _exchanges(dimension: int) -> Iterator[Array]:
 def component_peaks(space: SearchSpace, mode: Mode) -> Array:
     """A known mode, moved to the peak of each mixture component that the model writes out."""
     guide, to_problem = space.problem.guide, space.integrand.to_problem
-    n_components = guide.components(to_problem(mode.top[None])).shape[1] if guide else 0
-    if not (guide and n_components):
+    most = min(max(TERMS_PER_PARAMETER * space.dimension, FEW_TERMS), MAX_TERMS)
+    if not (guide and (components := guide.components(most))):
         return np.empty((0, space.dimension))
+    n_components = components(to_problem(mode.top[None])).shape[1]
 
     def evaluate(position: Array, gradient: bool) -> Points:
         # A last coordinate, which no step changes, says which component a climb is on.
-        terms = guide.components(to_problem(position[:, :-1]))
+        terms = components(to_problem(position[:, :-1]))
         values = terms[np.arange(len(terms)), position[:, -1].astype(int)]
         return Points(position, np.where(np.isfinite(values), values, -np.inf), None)
 
@@ -181,7 +185,8 @@ def component_peaks(space: SearchSpace, mode: Mode) -> Array:
     scales = np.append(mode.shape.widths, 0)
     axes = np.diag(scales)[:-1][~space.plain.discrete]
     heights, rows = evaluate(starts, False).log_density, np.arange(n_components)
-    for _ in range(MAX_COMPONENT_CLIMBS):
+    # A term with a free scale gains for ever, so many terms get fewer fresh starts.
+    for _ in range(min(MAX_COMPONENT_CLIMBS, MAX_TERMS // n_components)):
         climbs = climb(evaluate, starts[rows], axes, MAX_COMPONENT_STEPS)
         is_rising = climbs.log_density > heights[rows] + 1
         starts[rows], heights[rows] = climbs.position, climbs.log_density

@@ -10,6 +10,7 @@ from pymc_hybrid.arrays import build_problem
 from pymc_hybrid.core.target import Points, Target
 from pymc_hybrid.modes.climbing import climb
 from pymc_hybrid.modes.ellipsoid import Chart, Ellipsoid, Responsibility
+from pymc_hybrid.modes.mode import Mode, has_hidden_valley
 from pymc_hybrid.modes.space import TURN, SearchSpace, Torus, find_angles
 from pymc_hybrid.modes.visited import split_at_gaps
 from pymc_hybrid.sampling.integrand import Integrand
@@ -101,3 +102,25 @@ def test_an_opened_circle_has_no_density_where_rounding_reaches_its_cut():
     angles = chart.inverse(np.array([[0.0], [10.0], [30.0], [-1e100]]))[0]
     is_finite = np.isfinite(chart.forward(Points.at(angles)).log_density)
     assert is_finite.tolist() == [True, True, False, False]
+
+
+def bent(x):
+    return np.c_[x[:, 0], x[:, 1] - x[:, 0] ** 2, x[:, 2:]]
+
+
+@pytest.mark.parametrize(
+    ("log_density", "centre", "is_parted"),
+    [
+        (lambda x: np.logaddexp(3 * x[:, 0], -3 * x[:, 0]) - (x**2).sum(axis=1) / 2, (3, 0), True),
+        (lambda x: -(x**2).sum(axis=1) / 2, (3, 0), False),
+        (lambda x: -(bent(x)[:, 1:] ** 2).sum(axis=1) / 2 - x[:, 0] ** 2 / 50, (1.7, 2.9), False),
+    ],
+    ids=["two normals", "two sides of one", "two arms of a curved ridge"],
+)
+def test_a_valley_is_found_in_many_dimensions_unless_a_ridge_goes_round_it(
+    log_density, centre, is_parted
+):
+    space = space_of(log_density, angles=(), bounds=np.tile([-np.inf, np.inf], (20, 1)))
+    draws = np.random.default_rng(0).normal(size=(2, 2000, 20))
+    draws[..., :2] += np.array([[centre], [centre]]) * [[[1, 1]], [[-1, 1]]]
+    assert has_hidden_valley(space, *(Mode.of(space, each) for each in draws)) == is_parted
