@@ -21,8 +21,8 @@ class Guide(Protocol):
         """Whether the density is proved to have one mode."""
 
     @property
-    def has_mixture(self) -> bool:
-        """Whether any term of the density, a prior's or an observation's, is a mixture."""
+    def n_mixture_terms(self) -> float:
+        """The components of all mixtures in the density, each observation's counted apart."""
 
     @property
     def mixture_columns(self) -> Array:

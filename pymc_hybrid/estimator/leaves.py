@@ -17,6 +17,7 @@ from pymc_hybrid.modes.background import cover_peaks
 from pymc_hybrid.modes.exploration import Exploration
 from pymc_hybrid.modes.mode import MAJOR_SHARE, MIN_SHARE, Mode, region_of, shares_of
 from pymc_hybrid.modes.space import SearchSpace
+from pymc_hybrid.modes.starts import most_telling_terms
 from pymc_hybrid.sampling.adaptation import adapt, can_adapt, least_round
 from pymc_hybrid.sampling.annealing import anneal_if_better
 from pymc_hybrid.sampling.importance import FIRST_BATCH, ImportanceSampler
@@ -56,11 +57,15 @@ def fit(
     leaf = LeafFit(sampler.proposal, 0.0, sampler.missing_mass, state)
     if state and settings.anneal:
         sampler = anneal_if_better(sampler, state.sample.held_out, settings, rng)
-    # Chains that mixed poorly, or a mixture, may be a sign of modes that the clusters did not part.
-    guide = integrand.problem.guide
-    if modes and state and (state.fault == Fault.INCOMPLETE or (guide and guide.has_mixture)):
+    # Poor mixing, or a mixture over few rows, is a sign of modes that the clusters may not part.
+    if modes and state and (state.fault == Fault.INCOMPLETE or _has_small_mixture(integrand)):
         sampler.at_given = _at_given(sampler, [leaf], homes)
     return sampler, [leaf]
+
+
+def _has_small_mixture(integrand: Integrand) -> bool:
+    guide = integrand.problem.guide
+    return bool(guide and 0 < guide.n_mixture_terms <= most_telling_terms(integrand.dimension))
 
 
 def _fit_leaf(

@@ -36,8 +36,10 @@ class ModelGuide:
         return is_log_concave(self.model)
 
     @cached_property
-    def has_mixture(self) -> bool:
-        return any(list(_summed_exponents(node)) for node in self.graphs.terms.nodes)
+    def n_mixture_terms(self) -> float:
+        return _count(
+            [term for node in self.graphs.terms.nodes for term in _summed_exponents(node)]
+        )
 
     @cached_property
     def mixture_columns(self) -> Array:

@@ -18,9 +18,11 @@ from pymc_hybrid.modes.space import TURN, SearchSpace
 SCORES = np.linspace(-3.5, 3.5, 29)
 # Known modes are widened by factors between these, from their sidelobes to far beyond.
 LOG_WIDENINGS = np.log([2, 40])
-# A mixture's terms may mark modes if they are few, or few for each parameter: with ten rows or more
-# to each, no one row holds a mode. The climbs on them cost the square of their number.
-FEW_TERMS, TERMS_PER_PARAMETER, MAX_TERMS = 64, 20, 512
+# A mixture's terms may mark modes if they are few, or few for each parameter: with over ten rows to
+# each, no one row holds a mode.
+FEW_TERMS, TERMS_PER_PARAMETER = 64, 20
+# The climbs on those terms cost the square of their number.
+MAX_TERMS = 512
 # A climb can stall where a transform flattens the density, so it starts afresh while it gains.
 MAX_COMPONENT_STEPS, MAX_COMPONENT_CLIMBS = 40, 6
 # All layouts of a dozen columns, and the fullest ones of more.
@@ -167,10 +169,15 @@ def _exchanges(dimension: int) -> Iterator[Array]:
                     yield order
 
 
+def most_telling_terms(dimension: int) -> int:
+    """Up to so many of a mixture's terms, each may hold a mode of its own."""
+    return max(TERMS_PER_PARAMETER * dimension, FEW_TERMS)
+
+
 def component_peaks(space: SearchSpace, mode: Mode) -> Array:
     """A known mode, moved to the peak of each mixture component that the model writes out."""
     guide, to_problem = space.problem.guide, space.integrand.to_problem
-    most = min(max(TERMS_PER_PARAMETER * space.dimension, FEW_TERMS), MAX_TERMS)
+    most = min(most_telling_terms(space.dimension), MAX_TERMS)
     if not (guide and (components := guide.components(most))):
         return np.empty((0, space.dimension))
     n_components = components(to_problem(mode.top[None])).shape[1]

@@ -87,11 +87,13 @@ def test_draws_that_are_spread_thinly_over_many_modes_raise_the_flag_too():
     assert "unreached-draws" in warning_codes(found)
 
 
-@pytest.mark.parametrize("is_mixed", [False, True])
-def test_the_draws_of_a_mixture_are_checked_though_they_show_one_mode(is_mixed, monkeypatch):
+@pytest.mark.parametrize(("is_mixed", "n_rows"), [(False, 30), (True, 30), (True, 100)])
+def test_the_draws_of_a_small_mixture_are_checked_though_they_show_one_mode(
+    is_mixed, n_rows, monkeypatch
+):
     checked, at_given = [], leaves._at_given
     monkeypatch.setattr(leaves, "_at_given", lambda *a: checked.append(a) or at_given(*a))
-    y = np.random.default_rng(0).normal(0, 0.25, 30)
+    y = np.random.default_rng(0).normal(0, 0.25, n_rows)
     with pm.Model() as model:
         mean = pm.Normal("mean")
         if is_mixed:
@@ -101,4 +103,4 @@ def test_the_draws_of_a_mixture_are_checked_though_they_show_one_mode(is_mixed, 
         idata = pm.sample(chains=4, cores=1, random_seed=1, progressbar=False)
     found = pmh.compute_log_evidence(idata, model=model, random_seed=1, progressbar=False)
     assert found.reliable
-    assert bool(checked) == is_mixed
+    assert bool(checked) == (is_mixed and n_rows == 30)
